@@ -37,10 +37,12 @@ def pose(index):
 
 def write_for_ever(path):
     """Carries on from what the store holds, as fast as it can, so that most kills land in a write."""
-    backend, rng = Backend(CONFIG, path), np.random.default_rng(0)
+    backend = Backend(CONFIG, path)
+    rng = np.random.default_rng(0)
     for index in count(backend.durable(1, "keyframes").contiguous):
         print("sent", index, time.monotonic(), flush=True)
-        key, points = pose_key(1, index), rng.normal(0, 5, (1000, 3))
+        key = pose_key(1, index)
+        points = rng.normal(0, 5, (1000, 3))
         backend.add_keyframe(Keyframe(key, index, "laser2d", pose(index), np.eye(4), points))
         if index:
             backend.add_constraint(Constraint(1, index - 1, "odometry", index, key - 1, key, pose(1), np.eye(3)))
@@ -64,7 +66,8 @@ def crash_once(path, seconds):
         events = [line.split() for line in lines + writer.stdout.readlines() if line.endswith("\n")]
     # Only read, so that the next writer meets the store as the crash left it.
     with Backend(CONFIG.with_values({"backend.mode": "localization"}), path) as backend:
-        statistics, poses = backend.statistics(), backend.map_poses()[2]
+        statistics = backend.statistics()
+        poses = backend.map_poses()[2]
         stored = statistics.keyframes
         assert backend.received(1, "keyframes").ranges() == [(0, stored)]
         assert (statistics.pieces, statistics.constraints - statistics.loops) == (1, stored - 1)

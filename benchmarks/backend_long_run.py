@@ -15,16 +15,17 @@ import numpy as np
 
 from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import drifting_keyframes, rooms, simulate, town
-from lsq_ros.evaluation.warmup import warm_up
 from lsq_ros.geometry import se3
+from lsq_ros.pipeline.warmup import warm_up
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import Constraint, Keyframe, pose_key
-from lsq_ros.threads import limit_threads
+from lsq_ros.support.threads import limit_threads
 
 
 def helix(count=20_000, lap=50):
     """Another front-end's keyframes, with its own loop closure at each turn."""
-    rng, twist = np.random.default_rng(0), np.array([1.0, 0, 0.02, 0, 0, 2 * np.pi / lap])
+    rng = np.random.default_rng(0)
+    twist = np.array([1.0, 0, 0.02, 0, 0, 2 * np.pi / lap])
     points = rng.normal(0, 5, (20, 3))
     for index in range(count):
         key = pose_key(1, index)
@@ -56,7 +57,8 @@ def measure(name):
     limit_threads(1)
     warm_up(["backend"])
     config = load_config().with_values({"backend.cache_megabytes": 16, **settings})
-    milliseconds, megabytes = [], []
+    milliseconds = []
+    megabytes = []
     with tempfile.TemporaryDirectory() as folder, Backend(config, Path(folder, "map.lsq"), sync=False) as backend:
         for keyframe, *constraints in records():
             started = time.process_time()

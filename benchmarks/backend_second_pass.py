@@ -11,13 +11,14 @@ from pathlib import Path
 import numpy as np
 
 from lsq_ros.config import load_config
-from lsq_ros.evaluation.replay_pipeline import Pipeline
 from lsq_ros.evaluation.simulator import demo_drive, second_pass
+from lsq_ros.pipeline.pipeline import Pipeline
 
 
 def run(simulation, config, map_file=None):
     """The pipeline after a drive, and the pose that a robot would have used at each scan: NaN until it had one."""
-    pipeline, live = Pipeline(config, map_file, None), []
+    pipeline = Pipeline(config, map_file, None)
+    live = []
     for event in simulation:
         pipeline.add(event)
         T_map_odom = pipeline.backend.T_map_odom()
@@ -37,7 +38,8 @@ def main(sensors):
     print("| sensor | scans | first fix at scan | RMS, m | worst, m | RMS to the world, m | map RMS to the world, m |")
     print("|---|---|---|---|---|---|---|")
     for sensor in sensors:
-        first, config = demo_drive(sensor), load_config(sensor=sensor)
+        first = demo_drive(sensor)
+        config = load_config(sensor=sensor)
         second = second_pass(first)
         with tempfile.TemporaryDirectory() as folder:
             with closing(run(first, config)[0]) as mapping:

@@ -13,13 +13,13 @@ import numpy as np
 from benchmarks.graph_peers import GRAPHS
 from lsq_ros.cli.common import format_table
 from lsq_ros.evaluation.random_graphs import city_walk, route
+from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3
 from lsq_ros.geometry import se3
 from lsq_ros.io.graphs import read_graph_file
-from lsq_ros.slam.graph_optimization import optimize_graph
 from lsq_ros.solver import Covariance, Factor, Graph, IncrementalSolver, Solver, Status
-from lsq_ros.threads import limit_threads
+from lsq_ros.support.threads import limit_threads
 
 Rows = Iterator[tuple[str, str]]
 
@@ -27,7 +27,8 @@ Rows = Iterator[tuple[str, str]]
 class AutomaticBetween3(Factor):
     """`Between3` with only its error written."""
 
-    variables, relative = (SE3, SE3), True
+    variables = (SE3, SE3)
+    relative = True
 
     def error(self, a, b, T_a_b):
         difference = se3.between(T_a_b, se3.between(a, b))
@@ -60,14 +61,16 @@ def start_up() -> Rows:
 
 def differentiation() -> Rows:
     source = read_graph_file(GRAPHS / "sphere2500.g2o").graph
-    batch, keys = source.batches[0], source.keys()
+    batch = source.batches[0]
+    keys = source.keys()
     for name, model in (("analytic", Between3()), ("automatic", AutomaticBetween3())):
         graph = Graph()
         graph.add_variables(SE3, keys, source.values(keys))
         graph.add_factors(model, batch.keys, batch.measurements, batch.information)
         problem = Solver().problem(graph)
         problem.prepare(Solver().kernel_for)
-        linearise, solve = median_seconds(problem.linearize), median_seconds(lambda g=graph: Solver().solve(g.copy()))
+        linearise = median_seconds(problem.linearize)
+        solve = median_seconds(lambda g=graph: Solver().solve(g.copy()))
         yield f"sphere2500, {name} Jacobians", f"H and b {1e3 * linearise:.1f} ms, solve {1e3 * solve:.0f} ms"
 
 
@@ -82,7 +85,8 @@ def growth() -> Rows:
 
 
 def odometry_updates() -> Rows:
-    step, information = np.array([1.0, 0.0, 0.0]), np.diag([400.0, 400.0, 1e4])
+    step = np.array([1.0, 0.0, 0.0])
+    information = np.diag([400.0, 400.0, 1e4])
     for count in (500, 50_000):
         rng = np.random.default_rng(0)
         graph = route(city_walk(rng, count, 30), count // 10, 0.5).measure(rng, 0.05, 0.01)

@@ -49,7 +49,8 @@ def g2o_poses(graph):
     """The poses at g2o's optimum, in order of key."""
     import g2opy
 
-    skeleton, optimizer = Skeleton(graph), g2opy.SparseOptimizer()
+    skeleton = Skeleton(graph)
+    optimizer = g2opy.SparseOptimizer()
     optimizer.set_algorithm(g2opy.OptimizationAlgorithmLevenberg(g2opy.BlockSolverX(g2opy.LinearSolverEigenX())))
     with tempfile.TemporaryDirectory() as folder:
         write_g2o(graph, path := f"{folder}/graph.g2o")
@@ -69,9 +70,13 @@ def g2o_poses(graph):
 def to_gtsam(skeleton, anchor_sigma=1e-8):
     import gtsam
 
-    planar, dim = skeleton.space.axes == 2, skeleton.space.pose.dim
-    factors, values, noise = gtsam.NonlinearFactorGraph(), gtsam.Values(), gtsam.noiseModel.Gaussian.Information
-    pose_keys, point_keys = skeleton.pose_keys.tolist(), skeleton.point_keys.tolist()
+    planar = skeleton.space.axes == 2
+    dim = skeleton.space.pose.dim
+    factors = gtsam.NonlinearFactorGraph()
+    values = gtsam.Values()
+    noise = gtsam.noiseModel.Gaussian.Information
+    pose_keys = skeleton.pose_keys.tolist()
+    point_keys = skeleton.point_keys.tolist()
 
     def poses(rows):
         return [gtsam.Pose2(*row) for row in rows] if planar else [gtsam.Pose3(each) for each in se3.to_matrix(rows)]

@@ -18,11 +18,11 @@ import numpy as np
 
 from lsq_ros.config import load_config
 from lsq_ros.evaluation.metrics import relation_errors
-from lsq_ros.evaluation.replay_pipeline import Pipeline
 from lsq_ros.evaluation.simulator import drifting_keyframes, simulate, town, twin_aisles
 from lsq_ros.geometry import se2
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import read_truth
+from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.frontend import Frontend
 from lsq_ros.slam.records import pose_key
@@ -52,7 +52,8 @@ def mapped(steps, truth=None):
             backend.update()
         backend.finish()
         loops = [c for c in backend.constraints() if c.kind == "loop" and backend.is_enabled(c.sender, c.sequence)]
-        poses, pieces = backend.poses()[2], backend.statistics().pieces
+        poses = backend.poses()[2]
+        pieces = backend.statistics().pieces
     true = dict(zip([keyframe.key for keyframe, _ in steps], poses if truth is None else truth, strict=True))
     errors = [np.linalg.solve(true[c.source] @ c.T_source_target, true[c.target])[:3, 3] for c in loops]
     return poses, len(loops), sum(np.linalg.norm(error) > 0.5 for error in errors), pieces
@@ -76,7 +77,8 @@ def disturbed(steps, veer, pieces):
         trajectory, index = divmod(number, length)
         key = pose_key(trajectory + 1, index)
         if index == 0:
-            T_odom_base, constraint = np.eye(4), None
+            T_odom_base = np.eye(4)
+            constraint = None
         else:
             step = constraint.T_source_target
             step = step @ se2.to_matrix(np.array([0.0, 0.0, veer * np.linalg.norm(step[:3, 3])]))
@@ -94,7 +96,8 @@ def logs(names):
             for event in open_source(LOGS / f"{name}.clf.bz2", config):
                 pipeline.add(event)
             pipeline.finish()
-            errors, statistics = ["", ""], pipeline.backend.statistics()
+            errors = ["", ""]
+            statistics = pipeline.backend.statistics()
             if (file := LOGS / f"{name}.relations").exists():
                 runs = pipeline.odometry(), pipeline.trajectory()
                 errors = [float(relation_errors(run, read_truth(file))[1].mean()) for run in runs]
@@ -105,7 +108,8 @@ def strain(names):
     header("log", "disturbance", "closures", "false", "pieces", "end gap before, m", "after, m")
     config = load_config(sensor="laser2d")
     for name in names:
-        frontend, source = Frontend(config, 1), open_source(LOGS / f"{name}.clf.bz2", config)
+        frontend = Frontend(config, 1)
+        source = open_source(LOGS / f"{name}.clf.bz2", config)
         results = (frontend.process(*event) for event in source if isinstance(event, ReadyScan))
         steps = [(result.keyframe, next(iter(result.constraints), None)) for result in results if result.keyframe]
         truth = mapped(steps)[0]

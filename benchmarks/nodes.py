@@ -23,14 +23,14 @@ from sensor_msgs.msg import PointCloud2
 
 from lsq_ros.cli.common import format_table
 from lsq_ros.config import load_config
-from lsq_ros.evaluation.replay import replay
 from lsq_ros.io.messages import stamp_of
 from lsq_ros.io.sources import open_source
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.conversions import to_cloud, to_header
-from lsq_ros.nodes.demo import Heard, save_settled_map
-from lsq_ros.nodes.domain import private_domain
-from lsq_ros.nodes.peer import NodeProcess, Peer
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import to_cloud, to_header
+from lsq_ros.nodes.tools.demo import Heard, save_settled_map
+from lsq_ros.nodes.tools.domain import private_domain
+from lsq_ros.nodes.tools.peer import NodeProcess, Peer
+from lsq_ros.pipeline.replay import replay
 
 PERIOD = 0.1
 
@@ -47,7 +47,9 @@ def serialised_scans(folder):
 
 def feed(peer, scans):
     """The seconds of each scan's odometry, of a covariance request between each two scans, and those stolen."""
-    published, odometry, covariance = {}, [], []
+    published = {}
+    odometry = []
+    covariance = []
     publisher = peer.node.create_publisher(PointCloud2, "points", qos.reliable(5))
     peer.node.create_subscription(
         Odometry,
@@ -59,7 +61,8 @@ def feed(peer, scans):
     client = peer.client(GetCovariance, "lsq_backend/get_covariance", 3600.0)
     peer.wait(2.0)
     stolen = stolen_seconds()
-    started, phases = time.monotonic(), np.random.default_rng(0).random(len(scans))
+    started = time.monotonic()
+    phases = np.random.default_rng(0).random(len(scans))
     for index, (stamp, data) in enumerate(scans.items()):
         peer.wait(started + index * PERIOD - time.monotonic())
         published[stamp] = time.monotonic()
@@ -115,7 +118,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path, help="a folder of lidar scans, as `lsq replay` takes")
     folder = parser.parse_args().folder
-    scans, cores = serialised_scans(folder), sorted(os.sched_getaffinity(0))
+    scans = serialised_scans(folder)
+    cores = sorted(os.sched_getaffinity(0))
     results = {
         "defaults, two cores": measure(folder, scans, "", cores[:2]),
         "embedded, both nodes on one core": measure(folder, scans, "embedded", cores[-1:]),

@@ -21,7 +21,7 @@ from lsq_ros.evaluation.simulator import Wheels, corridor, simulate
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import Trajectory, read_trajectory
 from lsq_ros.slam.frontend import Frontend, FrontendResult
-from lsq_ros.slam.scans import Gyro, ReadyScan
+from lsq_ros.slam.scans import GyroMeasurement, ReadyScan
 
 
 @dataclass
@@ -65,11 +65,12 @@ class Odometry:
 
 def track(events: Iterable, *overrides: str) -> Odometry:
     """Runs a front-end on what a source yields."""
-    frontend, results = Frontend(load_config(overrides=overrides), trajectory=1), []
+    frontend = Frontend(load_config(overrides=overrides), trajectory=1)
+    results = []
     for event in events:
         if isinstance(event, ReadyScan):
             results.append(frontend.process(*event))
-        elif isinstance(event, Gyro):
+        elif isinstance(event, GyroMeasurement):
             frontend.add_gyro(*event)
     return Odometry(frontend, results)
 

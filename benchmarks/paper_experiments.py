@@ -13,13 +13,13 @@ from benchmarks.graph_peers import GRAPHS, ate, g2o_poses, gtsam_poses
 from examples.icp import PointToPoint, PointToPointAnalytic, align
 from lsq_ros.cli.common import format_table
 from lsq_ros.evaluation import random_graphs
+from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.initial import initialize_breadth_first
 from lsq_ros.factors.initial.skeleton import Skeleton
 from lsq_ros.geometry import se3
 from lsq_ros.io.clouds import read_cloud
 from lsq_ros.io.graphs import read_graph
 from lsq_ros.io.trajectories import read_trajectory
-from lsq_ros.slam.graph_optimization import optimize_graph
 
 
 def kitti_poses():
@@ -42,7 +42,8 @@ def victoria_park():
 
 
 def icp_table():
-    truth, rng = se3.exp(np.array([0.3, -0.2, 0.1, 0.2, -0.3, 0.4])), np.random.default_rng(0)
+    truth = se3.exp(np.array([0.3, -0.2, 0.1, 0.2, -0.3, 0.4]))
+    rng = np.random.default_rng(0)
     clouds = {path.name: read_cloud(path) for path in sorted((GRAPHS.parent / "pairs").glob("**/*.ply"))}
     clouds["generated"] = rng.uniform(-10, 10, (307_200, 3))
     rows = [("cloud", "pairs", "Jacobians", "error (m)", "error (rad)")]

@@ -4,8 +4,8 @@ import numpy as np
 
 from benchmarks.graph_peers import GRAPHS, gtsam_marginals
 from lsq_ros.cli.common import format_table
+from lsq_ros.factors.graph_optimization import anchor, optimize_graph
 from lsq_ros.io.graphs import read_graph_file
-from lsq_ros.slam.graph_optimization import anchor, optimize_graph
 from lsq_ros.solver import Covariance
 
 # The lowest cost that g2o or GTSAM reached, from the file's values or from a chordal initialisation.
@@ -49,7 +49,8 @@ def main():
     rows = [("graph", "start", "iterations", "chi2", "best known", "incremental chi2", "marginals from GTSAM's")]
     for name in [*BEST_KNOWN, *OTHERS]:
         file = read_graph_file(GRAPHS / name)
-        graph, studied = file.graph.copy(), (None, None)
+        graph = file.graph.copy()
+        studied = (None, None)
         outcome = optimize_graph(graph, unplaced=file.unplaced)
         if name in STUDIED:
             anchor(graph)

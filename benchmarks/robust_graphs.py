@@ -7,12 +7,12 @@ import numpy as np
 from benchmarks.graph_peers import GRAPHS, ate
 from lsq_ros.cli.common import format_table
 from lsq_ros.evaluation.metrics import associate
+from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.pose_pose import Between2
 from lsq_ros.geometry import se2
 from lsq_ros.io.graphs import read_graph
 from lsq_ros.io.tables import read_table
 from lsq_ros.io.trajectories import Trajectory, read_trajectory
-from lsq_ros.slam.graph_optimization import optimize_graph
 
 
 def solved(graph, robust):
@@ -27,20 +27,23 @@ def manhattan(seeds, count):
     clean, _ = solved(original.copy(), robust=False)
     rows = [("seed", "false loops", "rejected", "true ones rejected", "RMS from clean (m)", "after alignment")]
     for seed in range(seeds):
-        rng, graph = np.random.default_rng(seed), original.copy()
+        rng = np.random.default_rng(seed)
+        graph = original.copy()
         pairs = rng.integers(len(graph), size=(2 * count, 2))
         pairs = pairs[np.abs(pairs[:, 0] - pairs[:, 1]) > 1][:count]
         motions = rng.normal(0, [0.3, 0.3, np.radians(10)], (count, 3))
         false = graph.add_factors(Between2(), pairs, motions, graph.batches[0].information[-1])
         poses, rejected = solved(graph, robust=True)
-        caught, distance = np.isin(rejected, false), np.sqrt(((poses - clean)[:, :2] ** 2).sum(axis=1).mean())
+        caught = np.isin(rejected, false)
+        distance = np.sqrt(((poses - clean)[:, :2] ** 2).sum(axis=1).mean())
         rows.append((seed, count, caught.sum(), (~caught).sum(), distance, ate(poses, clean)[0]))
     return format_table(rows)
 
 
 def b25b():
     stamps = read_table(GRAPHS / "truth/B25b_stamps.txt", single_column=True).stamps(0)
-    truth, graph = read_trajectory(GRAPHS / "truth/B25b_truth.csv"), read_graph(GRAPHS / "B25b_0.150.g2o")
+    truth = read_trajectory(GRAPHS / "truth/B25b_truth.csv")
+    graph = read_graph(GRAPHS / "B25b_0.150.g2o")
     rows = [("B25b", "rejected", "ATE (m)")]
     outcomes = {"file's values": (graph.values(np.sort(graph.keys())), [])}
     outcomes |= {"plain": solved(graph.copy(), robust=False), "--robust": solved(graph, robust=True)}

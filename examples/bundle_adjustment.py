@@ -23,7 +23,8 @@ def main():
 
     # The gauge takes its place and scale from the outermost cameras, so those start at the truth.
     slips = np.pad(rng.normal(0, 0.05, (len(cameras) - 2, 6)), ((1, 1), (0, 0)))
-    camera_keys, point_keys = np.arange(len(cameras)), 1000 + np.arange(len(points))
+    camera_keys = np.arange(len(cameras))
+    point_keys = 1000 + np.arange(len(points))
     graph = Graph()
     graph.add_variables(SE3, camera_keys, se3.compose(cameras, se3.exp(slips)))
     graph.add_variables(Point3, point_keys, points + rng.normal(0, 0.3, points.shape))

@@ -31,7 +31,8 @@ def main():
         sys.exit(reply.message)
 
     block = reply.blocks[0]
-    at, q = block.estimates[0].position, block.estimates[0].orientation
+    at = block.estimates[0].position
+    q = block.estimates[0].orientation
     heading = euler_from_quaternion([q.x, q.y, q.z, q.w])[2]
     print(
         f"keyframe {block.keys[0]} is at x {at.x:.3f}, y {at.y:.3f}, heading {heading:.3f} in {reply.header.frame_id}"

@@ -24,8 +24,10 @@ class Altitude(Factor):
 
 def main():
     rng = np.random.default_rng(0)
-    floor_key, keys = 1000, np.arange(50)
-    truth, angle = np.array([0.05, -0.02, 1.5]), keys * 0.1
+    floor_key = 1000
+    keys = np.arange(50)
+    truth = np.array([0.05, -0.02, 1.5])
+    angle = keys * 0.1
     poses = np.stack([10 * np.sin(angle), 10 - 10 * np.cos(angle), angle], -1)
     altitudes = poses[:, :2] @ truth[:2] + truth[2] + rng.normal(0, 0.005, len(keys))
 

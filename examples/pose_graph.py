@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.pose_pose import Between2
 from lsq_ros.factors.variables import SE2
 from lsq_ros.geometry import se2
-from lsq_ros.slam.graph_optimization import optimize_graph
 from lsq_ros.solver import Covariance, Graph
 
 POSES = 40

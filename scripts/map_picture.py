@@ -9,8 +9,8 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 from lsq_ros.config import load_config
-from lsq_ros.evaluation.replay import replay
 from lsq_ros.evaluation.simulator import Lidar, simulate, town
+from lsq_ros.pipeline.replay import replay
 
 TARGET = Path(__file__).parents[1] / "docs" / "images" / "map.png"
 POSE_THE_VIEW = """() => {

@@ -105,8 +105,10 @@ def odometry(matrix, stamp=START, frame="odom", child="base_link"):
 
 
 def imu(rate, stamp=START, frame="imu"):
-    level, unknown = make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0), np.zeros(9)
-    turn, force = make("geometry_msgs/Vector3", *rate), make("geometry_msgs/Vector3", 0.0, 0.0, 9.8)
+    level = make("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 1.0)
+    unknown = np.zeros(9)
+    turn = make("geometry_msgs/Vector3", *rate)
+    force = make("geometry_msgs/Vector3", 0.0, 0.0, 9.8)
     return make("sensor_msgs/Imu", header(stamp, frame), level, unknown, turn, unknown, force, unknown)
 
 

@@ -76,7 +76,8 @@ def browser():
 @pytest.fixture
 def open_page(browser):
     """Opens an HTML file in headless Chromium, offline. A script error or any other request fails the test."""
-    context, faults = browser.new_context(viewport={"width": 1300, "height": 850}, offline=True), []
+    context = browser.new_context(viewport={"width": 1300, "height": 850}, offline=True)
+    faults = []
     context.set_default_timeout(120_000)
 
     def open_file(path):

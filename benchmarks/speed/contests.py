@@ -12,13 +12,13 @@ from benchmarks.public_graphs import BEST_KNOWN
 from benchmarks.speed.race import Contender
 from lsq_ros.config import Config
 from lsq_ros.evaluation.metrics import associate
+from lsq_ros.factors.graph_optimization import anchor, optimize_graph
 from lsq_ros.factors.initial.skeleton import Skeleton
 from lsq_ros.factors.variables import SE2
 from lsq_ros.geometry import se3
 from lsq_ros.io.graphs import read_graph_file
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import Trajectory, read_trajectory
-from lsq_ros.slam.graph_optimization import anchor, optimize_graph
 from lsq_ros.slam.scans import DepthScan, ReadyScan
 from lsq_ros.solver import Graph
 
@@ -138,7 +138,9 @@ def _by_ate(reference: Path, stamps: list[int]) -> Judge:
 
 
 def _decode(folder: Path, scratch: Path) -> tuple[list[Path], list[int], tuple[float, ...] | None]:
-    files, stamps, camera = [], [], None
+    files = []
+    stamps = []
+    camera = None
     for event in open_source(folder, Config()):
         if isinstance(event, ReadyScan):
             scan = event.scan

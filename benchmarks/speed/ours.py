@@ -7,23 +7,24 @@ from typing import Any
 import numpy as np
 
 from benchmarks.speed.rivals import Turn
-from lsq_ros.arrays import Floats
 from lsq_ros.config import load_config
+from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.registration import PointToPoint, Surface
 from lsq_ros.slam.frontend import Frontend
-from lsq_ros.slam.graph_optimization import optimize_graph
 from lsq_ros.slam.scans import CloudScan, DepthScan
 from lsq_ros.solver import Covariance, Graph, Solver, SolverConfig
-from lsq_ros.threads import limit_threads
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.threads import limit_threads
 
 limit_threads(0)  # As the command and the nodes do.
 
 
 def optimum(graph: Graph, incremental: bool = False, linear_solver: str = "auto") -> Turn:
-    graph, config = graph.copy(), load_config(overrides=[f"solver.linear_solver={linear_solver}"])
+    graph = graph.copy()
+    config = load_config(overrides=[f"solver.linear_solver={linear_solver}"])
     started = perf_counter()
     optimize_graph(graph, config, incremental=incremental)
     return perf_counter() - started, graph.values(np.sort(graph.keys()))
@@ -37,7 +38,8 @@ def marginals(graph: Graph) -> Turn:
 
 def pairs(fixed: Floats, moving: Floats, closing_chi2: bool) -> Turn:
     """Times the first iteration of a new solver, with its analysis. A solve ends on one more pass, for its chi2."""
-    graph, solver = Graph(), Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1))
+    graph = Graph()
+    solver = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1))
     graph.add_variables(SE3, 0, se3.IDENTITY)
     graph.add_correspondences(PointToPoint(Surface(fixed), Surface(moving)), 0)
     result = solver.solve(graph)
@@ -47,7 +49,9 @@ def pairs(fixed: Floats, moving: Floats, closing_chi2: bool) -> Turn:
 
 
 def odometry(files: list[Path], stamps: list[int], camera: tuple[float, ...] | None = None) -> Turn:
-    frontend, seconds, poses = Frontend(load_config(sensor="depth" if camera else "lidar3d")), 0.0, []
+    frontend = Frontend(load_config(sensor="depth" if camera else "lidar3d"))
+    seconds = 0.0
+    poses = []
     for path, stamp in zip(files, stamps, strict=True):
         data: Any = np.load(path)
         scan = DepthScan(stamp, "camera", data, Pinhole(*camera)) if camera else CloudScan(stamp, "lidar", data)

@@ -86,7 +86,8 @@ def _run(
     reply = pipe.recv() if pipe.poll(patience) else f"stopped after {patience:.0f} s"
     if isinstance(reply, str):
         process.kill()
-        contender.accuracy, contender.counts = reply, False
+        contender.accuracy = reply
+        contender.counts = False
         return False
     seconds, output, contender.megabytes = reply
     contender.seconds.append(seconds)

@@ -45,7 +45,8 @@ def g2o_optimum(path: Path, planar: bool, algorithm: str) -> Turn:
     solver = (
         g2o.BlockSolverSE2(g2o.LinearSolverEigenSE2()) if planar else g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3())
     )
-    optimizer, stop = g2o.SparseOptimizer(), g2o.SparseOptimizerTerminateAction()
+    optimizer = g2o.SparseOptimizer()
+    stop = g2o.SparseOptimizerTerminateAction()
     method = g2o.OptimizationAlgorithmGaussNewton if algorithm == "GN" else g2o.OptimizationAlgorithmLevenberg
     optimizer.set_algorithm(method(solver))
     optimizer.load(str(path))
@@ -75,7 +76,8 @@ def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) 
     settings.relinearizeSkip = skip
     isam = gtsam.ISAM2(settings)
     estimate = isam.calculateEstimatePose2 if planar else isam.calculateEstimatePose3
-    newest, started = (values.atPose2 if planar else values.atPose3)(min(steps)), perf_counter()
+    newest = (values.atPose2 if planar else values.atPose3)(min(steps))
+    started = perf_counter()
     for key, new_factors in steps.items():
         guess = gtsam.Values()
         guess.insert(key, newest.compose(motions[key]) if key in motions else newest)
@@ -87,7 +89,8 @@ def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) 
 def gtsam_marginals(factors: Any, values: Any) -> Turn:
     import gtsam
 
-    keys, started = values.keys(), perf_counter()
+    keys = values.keys()
+    started = perf_counter()
     marginals = gtsam.Marginals(factors, values)
     blocks = [marginals.marginalCovariance(key) for key in keys]
     return perf_counter() - started, np.array([np.trace(block) for block in blocks])
@@ -106,7 +109,8 @@ def open3d_pairs(fixed: Any, moving: Any) -> Turn:
 
     source, target = (o3d.geometry.PointCloud(o3d.utility.Vector3dVector(points)) for points in (moving, fixed))
     pairs = o3d.utility.Vector2iVector(np.arange(len(fixed), dtype=np.int32).repeat(2).reshape(-1, 2))
-    estimation, started = o3d.pipelines.registration.TransformationEstimationPointToPoint(), perf_counter()
+    estimation = o3d.pipelines.registration.TransformationEstimationPointToPoint()
+    started = perf_counter()
     T_fixed_moving = estimation.compute_transformation(source, target, pairs)
     return perf_counter() - started, T_fixed_moving
 
@@ -117,9 +121,12 @@ def kiss_icp(scans: list[Path]) -> Turn:
 
     config = load_config(None)
     config.data.deskew = False
-    odometry, seconds, poses = KissICP(config), 0.0, []
+    odometry = KissICP(config)
+    seconds = 0.0
+    poses = []
     for path in scans:
-        points, started = np.load(path).astype(np.float64), perf_counter()
+        points = np.load(path).astype(np.float64)
+        started = perf_counter()
         odometry.register_frame(points, np.empty(0))
         seconds += perf_counter() - started
         poses.append(odometry.last_pose)
@@ -130,11 +137,16 @@ def small_gicp(scans: list[Path]) -> Turn:
     """Scan-to-model voxelised GICP, at the resolutions of the library's KITTI example."""
     import small_gicp as gicp
 
-    model, seconds, poses, motion = gicp.GaussianVoxelMap(1.0), 0.0, [], np.eye(4)
+    model = gicp.GaussianVoxelMap(1.0)
+    seconds = 0.0
+    poses = []
+    motion = np.eye(4)
     model.set_lru(horizon=100, clear_cycle=10)
     for path in scans:
-        points, started = np.load(path).astype(np.float64), perf_counter()
-        cloud, pose = gicp.preprocess_points(points, 0.25, num_threads=CORES)[0], np.eye(4)
+        points = np.load(path).astype(np.float64)
+        started = perf_counter()
+        cloud = gicp.preprocess_points(points, 0.25, num_threads=CORES)[0]
+        pose = np.eye(4)
         if poses:
             pose = gicp.align(model, cloud, poses[-1] @ motion, num_threads=CORES).T_target_source
             motion = np.linalg.inv(poses[-1]) @ pose
@@ -148,17 +160,22 @@ def open3d_depth(frames: list[Path], camera: tuple[float, ...]) -> Turn:
     """The tensor module's point-to-plane odometry, frame to frame: Open3D's fastest."""
     import open3d as o3d
 
-    (fx, fy, cx, cy), odometry = camera, o3d.t.pipelines.odometry
+    fx, fy, cx, cy = camera
+    odometry = o3d.t.pipelines.odometry
     intrinsics = o3d.core.Tensor([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-    seconds, poses, previous = 0.0, [np.eye(4)], None
+    seconds = 0.0
+    poses = [np.eye(4)]
+    previous = None
     for path in frames:
         depth = np.load(path)
         colour = o3d.t.geometry.Image(np.zeros((*depth.shape, 3), np.uint8))
-        image, started = o3d.t.geometry.RGBDImage(colour, o3d.t.geometry.Image(depth)), perf_counter()
+        image = o3d.t.geometry.RGBDImage(colour, o3d.t.geometry.Image(depth))
+        started = perf_counter()
         if previous is not None:
             result = odometry.rgbd_odometry_multi_scale(
                 image, previous, intrinsics, depth_scale=1.0, depth_max=4.0, method=odometry.Method.PointToPlane
             )
             poses.append(poses[-1] @ result.transformation.numpy())
-        seconds, previous = seconds + perf_counter() - started, image
+        seconds = seconds + perf_counter() - started
+        previous = image
     return seconds / len(frames), np.array(poses)

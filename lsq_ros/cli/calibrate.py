@@ -8,11 +8,11 @@ import numpy as np
 import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
 from lsq_ros.io.tables import read_table
 from lsq_ros.io.trajectories import read_trajectory
 from lsq_ros.slam.calibration import Calibration, calibrate_extrinsics, calibrate_wheels
+from lsq_ros.support.errors import InputError
 
 
 def calibrate(
@@ -53,7 +53,8 @@ def calibrate(
 
 
 def _describe(result: Calibration) -> str:
-    matrix, pose = result.T_base_sensor, se3.from_matrix(result.T_base_sensor)
+    matrix = result.T_base_sensor
+    pose = se3.from_matrix(result.T_base_sensor)
     # Fixed-axis angles, as in a URDF origin.
     angles = np.arctan2(
         [matrix[2, 1], -matrix[2, 0], matrix[1, 0]], [matrix[2, 2], np.hypot(*matrix[2, 1:3]), matrix[0, 0]]

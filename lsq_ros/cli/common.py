@@ -17,8 +17,8 @@ from typing import Annotated, Any
 import typer
 
 from lsq_ros.config import Config, load_config
-from lsq_ros.errors import InputError
-from lsq_ros.threads import limit_threads
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.threads import limit_threads
 
 log = logging.getLogger(__name__)
 
@@ -103,7 +103,8 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
 
     @wraps(command)
     def run(*arguments: Any, **options: Any) -> None:
-        logger, handler = logging.getLogger("lsq_ros"), _StderrHandler()
+        logger = logging.getLogger("lsq_ros")
+        handler = _StderrHandler()
         level = logger.level
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)

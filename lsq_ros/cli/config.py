@@ -8,13 +8,13 @@ from typing import Annotated
 
 import typer
 
-from lsq_ros.atomic import write_atomically
 from lsq_ros.cli.common import ConfigOption, JsonOption, PresetOption, SetOption, format_table, print_result
 from lsq_ros.config import Config, load_config, save_config, settings
 from lsq_ros.config.editor import editor_page
 from lsq_ros.config.files import to_yaml, yaml_scalar
 from lsq_ros.config.layers import changes
-from lsq_ros.errors import InputError
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 
 def config(

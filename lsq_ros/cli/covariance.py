@@ -7,14 +7,14 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from lsq_ros.arrays import Floats, Keys
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, print_result
 from lsq_ros.cli.optimize import FormatOption, GraphArgument, RobustOption
-from lsq_ros.errors import InputError
-from lsq_ros.evaluation.rehearsal import rehearse
+from lsq_ros.factors.graph_optimization import anchor, listed, optimize_graph
 from lsq_ros.io.graphs import read_graph_file
-from lsq_ros.slam.graph_optimization import anchor, listed, optimize_graph
+from lsq_ros.pipeline.rehearsal import rehearse
 from lsq_ros.solver import Covariance, Graph, Solver, Unobservable, as_keys
+from lsq_ros.support.arrays import Floats, Keys
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 

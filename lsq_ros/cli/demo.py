@@ -7,10 +7,10 @@ import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, PresetOption, SetOption, configure, print_result, progress_bar
 from lsq_ros.cli.replay import describe_run
-from lsq_ros.errors import InputError
-from lsq_ros.evaluation.replay import replay
 from lsq_ros.evaluation.simulator import demo_drive
 from lsq_ros.io.trajectories import write_tum
+from lsq_ros.pipeline.replay import replay
+from lsq_ros.support.errors import InputError
 
 
 def demo(
@@ -35,7 +35,7 @@ def demo(
     config = configure(config_file, overrides, preset, simulation.sensor)
     if ros:
         try:
-            from lsq_ros.nodes.demo import run_demo
+            from lsq_ros.nodes.tools.demo import run_demo
         except ImportError as error:
             raise InputError(
                 f"--ros needs ROS 2 and our messages ({error}). Source both, or use `scripts/run demo --ros`."

@@ -12,9 +12,9 @@ import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result
 from lsq_ros.config import Config
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.metrics import Alignment, Truth, consistency, evaluate
 from lsq_ros.io.trajectories import Relations, read_trajectory, read_truth
+from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -61,8 +61,8 @@ def _shifted(truth: Truth, nanoseconds: int) -> Truth:
 
 
 def _stored_consistency(path: Path, truth: Truth) -> float | None:
-    from lsq_ros.slam.backend.archive import Archive
-    from lsq_ros.slam.backend.store import Store
+    from lsq_ros.slam.backend.storage.archive import Archive
+    from lsq_ros.slam.backend.storage.store import Store
 
     with closing(Store(path, writable=False)) as store:
         archive = Archive(store, cache_bytes=0)

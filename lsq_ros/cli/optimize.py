@@ -7,14 +7,14 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from lsq_ros.arrays import Ints
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result, progress_bar
-from lsq_ros.errors import InputError
-from lsq_ros.evaluation.rehearsal import rehearse
+from lsq_ros.factors.graph_optimization import Optimization, optimize_graph
 from lsq_ros.factors.initial import initialize_breadth_first
 from lsq_ros.factors.variables import SE2, SE3
 from lsq_ros.io.graphs import GraphFile, read_graph_file, write_bal, write_g2o
-from lsq_ros.slam.graph_optimization import Optimization, optimize_graph
+from lsq_ros.pipeline.rehearsal import rehearse
+from lsq_ros.support.arrays import Ints
+from lsq_ros.support.errors import InputError
 
 GraphArgument = Annotated[Path, typer.Argument(metavar="GRAPH", help="A g2o, TORO, iSAM or BAL file.")]
 FormatOption = Annotated[
@@ -41,7 +41,8 @@ def optimize(
     config = configure(config_file, overrides)
     file = read_graph_file(path, format)
     _check_outputs(path, file, output, report)
-    graph, initial = file.graph, file.graph.copy() if report else None
+    graph = file.graph
+    initial = file.graph.copy() if report else None
     rehearse(graph, config, robust, incremental)
     poses = len(graph.keys(SE2)) + len(graph.keys(SE3))
     with progress_bar("poses", poses) if incremental and not as_json else nullcontext() as progress:
@@ -79,7 +80,8 @@ def _check_outputs(path: Path, file: GraphFile, output: Path | None, report: Pat
 
 
 def _summary(file: GraphFile, outcome: Optimization) -> dict[str, Any]:
-    result, feed = outcome.result, outcome.feed
+    result = outcome.result
+    feed = outcome.feed
     summary: dict[str, Any] = {
         "format": file.format,
         "variables": len(file.graph),

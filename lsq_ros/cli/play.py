@@ -6,9 +6,9 @@ from typing import Annotated
 import typer
 
 from lsq_ros.cli.common import JsonOption, format_table, print_result, progress_bar
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags import open_bag
 from lsq_ros.nodes import require_ros
+from lsq_ros.support.errors import InputError
 
 
 def play(
@@ -26,8 +26,8 @@ def play(
         raise InputError(f"--rate must be above 0, not {rate:g}.")
     recording = open_bag(bag)
     require_ros()
-    from lsq_ros.nodes.peer import Peer
-    from lsq_ros.nodes.player import Player, playable_topics
+    from lsq_ros.nodes.tools.peer import Peer
+    from lsq_ros.nodes.tools.player import Player, playable_topics
 
     topics = playable_topics(recording, topic or ())
     with Peer("lsq_play") as peer:

@@ -8,12 +8,12 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from lsq_ros.arrays import Floats
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3, so3
 from lsq_ros.io.clouds import read_cloud
 from lsq_ros.registration import Target
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,6 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from lsq_ros.arrays import Floats
 from lsq_ros.cli.common import (
     ConfigOption,
     JsonOption,
@@ -19,13 +18,14 @@ from lsq_ros.cli.common import (
     print_result,
     progress_bar,
 )
-from lsq_ros.errors import InputError
-from lsq_ros.evaluation import replay as replaying
 from lsq_ros.evaluation.metrics import headline
 from lsq_ros.geometry import se2
 from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.sources.truth import find_truth
+from lsq_ros.pipeline import replay as replaying
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 

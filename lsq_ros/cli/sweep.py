@@ -10,7 +10,6 @@ from typing import Annotated, Any
 
 import typer
 
-from lsq_ros.atomic import replace_atomically
 from lsq_ros.cli.common import (
     ConfigOption,
     JsonOption,
@@ -23,16 +22,17 @@ from lsq_ros.cli.common import (
 )
 from lsq_ros.config import save_config
 from lsq_ros.config.files import yaml_scalar
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.metrics import headline
-from lsq_ros.evaluation.replay_outputs import check_writable
 from lsq_ros.evaluation.sharpness import Sharpness
 from lsq_ros.evaluation.sweep import Trial, ranked, read_grid, run_trials
 from lsq_ros.io.sources import Source, open_source
 from lsq_ros.io.sources.bag import BagSource
 from lsq_ros.io.sources.truth import find_truth
 from lsq_ros.io.trajectories import read_trajectory
-from lsq_ros.threads import thread_count
+from lsq_ros.pipeline.outputs import check_writable
+from lsq_ros.support.atomic import replace_atomically
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.threads import thread_count
 
 log = logging.getLogger(__name__)
 

@@ -6,8 +6,8 @@ from typing import Annotated
 import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, print_result, progress_bar
-from lsq_ros.errors import InputError
-from lsq_ros.evaluation.warmup import PARTS, warm_up
+from lsq_ros.pipeline.warmup import PARTS, warm_up
+from lsq_ros.support.errors import InputError
 
 
 def warmup(

@@ -13,8 +13,8 @@ import yaml
 
 from lsq_ros.config.schema import find_setting, nest, sections, settings
 from lsq_ros.config.settings import Value, nearest_keys, plain
-from lsq_ros.encoding import detect_encoding
-from lsq_ros.errors import InputError
+from lsq_ros.support.encoding import detect_encoding
+from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 

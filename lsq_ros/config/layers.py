@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-from lsq_ros.atomic import write_atomically
 from lsq_ros.config.files import read_file, to_yaml
 from lsq_ros.config.presets import PRESETS, SENSORS
 from lsq_ros.config.schema import Config, read_values, settings
 from lsq_ros.config.settings import Value, plain
-from lsq_ros.errors import InputError
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 
 def load_config(

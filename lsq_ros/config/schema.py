@@ -17,7 +17,7 @@ from lsq_ros.config.ros import RosConfig
 from lsq_ros.config.section import Section
 from lsq_ros.config.settings import Setting, Value, nearest_keys, plain, settings_of
 from lsq_ros.config.solver import SolverConfig
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 
 class Config(Section):

@@ -9,7 +9,7 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic import BaseModel
 
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 Value = bool | int | float | str
 

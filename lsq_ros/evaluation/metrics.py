@@ -6,10 +6,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.io.trajectories import Relations, Trajectory
+from lsq_ros.support.arrays import Bools, Floats, Ints
+from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +35,8 @@ class Pairs:
         """The 4×4 matrix that takes the estimate into the truth's frame."""
         if kind in ("none", "origin"):
             return np.eye(4) if kind == "none" else self.truth[0] @ np.linalg.inv(self.estimate[0])
-        estimate, truth = self.estimate[:, :3, 3], self.truth[:, :3, 3]
+        estimate = self.estimate[:, :3, 3]
+        truth = self.truth[:, :3, 3]
         centred = estimate - estimate.mean(axis=0)
         left, spread, right = np.linalg.svd((truth - truth.mean(axis=0)).T @ centred)
         signs = np.array([1.0, 1.0, np.sign(np.linalg.det(left @ right))])
@@ -117,7 +118,8 @@ def associate(estimate: Trajectory, truth: Trajectory) -> Pairs:
 def poses_at(trajectory: Trajectory, stamps: Ints) -> tuple[Floats, Bools]:
     """Interpolated poses, and which of the stamps the trajectory covers."""
     ordered = _in_order(trajectory)
-    known, poses = ordered.stamps, se3.from_matrix(ordered.poses)
+    known = ordered.stamps
+    poses = se3.from_matrix(ordered.poses)
     after = np.minimum(np.searchsorted(known, stamps), len(known) - 1)
     before = np.maximum(after - 1, 0)
     gaps = known[after] - known[before]
@@ -169,7 +171,8 @@ def consistency(
     (sources, has_source), (targets, has_target) = (
         poses_at(truth, np.asarray(at)) for at in (source_stamps, target_stamps)
     )
-    errors, information = _between(np.asarray(T_source_target), _between(sources, targets)), np.asarray(information)
+    errors = _between(np.asarray(T_source_target), _between(sources, targets))
+    information = np.asarray(information)
     group = se2 if information.shape[-1] == 3 else se3
     twists = group.log(group.from_matrix(errors))
     nees = np.einsum("ni,nij,nj->n", twists, information, twists)[has_source & has_target]

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.factors.initial.skeleton import PLANE, SPACE, Space
 from lsq_ros.factors.landmarks import PointObservation2, PointObservation3, with_mount
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.geometry import se2, so3
 from lsq_ros.solver import Graph
+from lsq_ros.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,9 @@ class Layout:
         self, rng: np.random.Generator, translation: float | Floats, rotation: float, landmark: float = 0.05
     ) -> Graph:
         """A graph at the true values, whose measurements have Gaussian noise with these sigmas."""
-        space, graph, count = self.space, Graph(), len(self.poses)
+        space = self.space
+        graph = Graph()
+        count = len(self.poses)
         between, observation = (Between2, PointObservation2) if space is PLANE else (Between3, PointObservation3)
         graph.add_variables(space.pose, np.arange(count), self.poses)
         sigmas = np.append(np.full(space.axes, translation), np.full(space.pose.dim - space.axes, rotation))
@@ -77,7 +79,8 @@ def city_walk(rng: np.random.Generator, count: int, blocks: int = 6, block: int 
 def sphere(rings: int = 50, per_ring: int = 50, radius: float = 50.0) -> Layout:
     """A spiral from pole to pole, with each pose tied to three on the next ring."""
     count = rings * per_ring
-    tilt, turn = np.linspace(0.02, 0.98, count) * np.pi, np.arange(count) * 2 * np.pi / per_ring
+    tilt = np.linspace(0.02, 0.98, count) * np.pi
+    turn = np.arange(count) * 2 * np.pi / per_ring
     rotations = so3.compose(so3.exp(np.outer(turn, [0, 0, 1])), so3.exp(np.outer(tilt, [0, 1, 0])))
     poses = np.hstack([so3.rotate(rotations, np.array([0, 0, radius])), rotations])
     return Layout(poses, _strides(count, [1, per_ring - 1, per_ring, per_ring + 1]))
@@ -86,7 +89,8 @@ def sphere(rings: int = 50, per_ring: int = 50, radius: float = 50.0) -> Layout:
 def torus(rings: int = 50, per_ring: int = 20, radius: float = 20.0) -> Layout:
     """A coil that closes on itself, with each pose tied to one on the next ring."""
     count = rings * per_ring
-    around, coil = np.arange(count) * 2 * np.pi / count, np.arange(count) * 2 * np.pi / per_ring
+    around = np.arange(count) * 2 * np.pi / count
+    coil = np.arange(count) * 2 * np.pi / per_ring
     heading = so3.exp(np.outer(around, [0, 0, 1]))
     rotations = so3.compose(heading, so3.exp(np.outer(coil, [0, 1, 0])))
     positions = so3.rotate(heading, np.array([radius, 0, 0])) + so3.rotate(rotations, np.array([0, 0, radius / 4]))

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.config import Config
 from lsq_ros.io.trajectories import Relations, Trajectory
+from lsq_ros.support.arrays import Floats, Ints
 
 
 @dataclass(frozen=True)
-class Frame:
+class ScanRecord:
     """How the front-end fared on one scan. `covariance` is 6×6, in the body frame."""
 
     stamp: int
@@ -36,7 +36,7 @@ class Run:
     summary: dict[str, Any]
     trajectory: Trajectory
     odometry: Trajectory
-    frames: list[Frame]
+    frames: list[ScanRecord]
     keyframes: Trajectory
     covariances: Floats
     loops: Ints

@@ -2,15 +2,16 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.metrics import poses_at
 from lsq_ros.geometry import se3, so3
 from lsq_ros.io.sources import Source
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam.scans import DepthScan, ReadyScan, Scan
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.errors import InputError
 
-_SCANS, _POINTS = 1000, 1000
+_SCANS = 1000
+_POINTS = 1000
 _CELLS_A_RANGE = 40
 # Walls that ran along the cells' faces would fill one layer of them or two, by chance.
 _ASKEW = so3.to_matrix(so3.exp(np.array([0.4, 0.7, 0.5])))
@@ -20,13 +21,15 @@ class Sharpness:
     """Holds a sample of a recording's points. A ranking by it is a guide: standing still would also score well."""
 
     def __init__(self, source: Source) -> None:
-        rng, stride = np.random.default_rng(0), 1
+        rng = np.random.default_rng(0)
+        stride = 1
         samples = []
         for number, ready in enumerate(event for event in source if isinstance(event, ReadyScan)):
             if number % stride == 0:
                 samples.append(_sample(ready, rng))
             if len(samples) > _SCANS:
-                samples, stride = samples[::2], 2 * stride
+                samples = samples[::2]
+                stride = 2 * stride
         if not sum(len(stamps) for stamps, _ in samples):
             raise InputError(f"{source.name} holds no points. `lsq inspect` says what is in it.")
         stamps, self._points = map(np.concatenate, zip(*samples, strict=True))

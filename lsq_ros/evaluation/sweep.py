@@ -18,7 +18,7 @@ from lsq_ros.config.files import to_yaml
 from lsq_ros.config.layers import changes
 from lsq_ros.config.schema import find_setting
 from lsq_ros.config.settings import Value
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 MAX_TRIALS = 1000
 # Errors this close to the lowest are as good as it, so time decides among them.
@@ -93,7 +93,8 @@ def run_trials(
             trial.summary = json.loads(out)
         return trial
 
-    pool, lowest = ThreadPoolExecutor(jobs), math.inf
+    pool = ThreadPoolExecutor(jobs)
+    lowest = math.inf
     try:
         for future in as_completed([pool.submit(run, trial) for trial in trials]):
             trial = future.result()

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats, Ints
-from lsq_ros.compiled import kernel
-from lsq_ros.errors import InputError
 from lsq_ros.factors.landmarks import chain_to_pose_and_point, point_in_pose
 from lsq_ros.factors.variables import SE3, Point3
 from lsq_ros.solver import Factor, Graph, Status, Variable
+from lsq_ros.support.arrays import Differentiable, Floats, Ints
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.jit import compiled
 
 
 class Lens(Variable):
@@ -26,7 +26,8 @@ class BundleProjection(Factor):
     relative = True
 
     def linearize(self, pose: Floats, point: Floats, lens: Floats, measurement: Floats) -> tuple[Floats, Floats]:
-        error, jacobian = np.empty((len(pose), 2)), np.empty((len(pose), 2, 12))
+        error = np.empty((len(pose), 2))
+        jacobian = np.empty((len(pose), 2, 12))
         _project(pose, point, lens, measurement, error, jacobian)
         return error, jacobian
 
@@ -59,18 +60,20 @@ def fix_gauge(graph: Graph) -> Ints:
     if distances.max() == 0:
         raise InputError("All cameras start at one place, which gives the scene no scale. Give them rough positions.")
     graph.set_status(anchor, Status.FIXED)
-    length, pair = distances.max(), np.array([[anchor, cameras[distances.argmax()]]], np.uint64)
+    length = distances.max()
+    pair = np.array([[anchor, cameras[distances.argmax()]]], np.uint64)
     return graph.add_factors(Baseline(), pair, np.array([[length]]), np.array([[(1e3 / length) ** 2]]))
 
 
-@kernel
+@compiled
 def _project(pose: Floats, point: Floats, lens: Floats, measurement: Floats, error: Floats, jacobian: Floats) -> None:
     for n in range(len(pose)):
         seen = point_in_pose(pose, point, n)
         focal, k1, k2 = lens[n, 0], lens[n, 1], lens[n, 2]
         x, y = seen[0] / seen[2], seen[1] / seen[2]
         r2 = x * x + y * y
-        stretch, slope = 1 + r2 * (k1 + k2 * r2), 2 * k1 + 4 * k2 * r2
+        stretch = 1 + r2 * (k1 + k2 * r2)
+        slope = 2 * k1 + 4 * k2 * r2
         for row in range(2):
             own = y if row else x
             error[n, row] = focal * stretch * own - measurement[n, row]

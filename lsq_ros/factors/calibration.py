@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.factors.variables import SE2, SE3, vector
 from lsq_ros.geometry import se2, se3
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Differentiable, Floats
 
 
 class Extrinsics(Factor):
@@ -35,7 +35,8 @@ class DifferentialDrive(Factor):
     variables = (SE2, vector(3))
 
     def error(self, mount: Differentiable, drive: Differentiable, measurement: Floats) -> Differentiable:
-        left, right = drive[:, :1] * measurement[:, 3::2], drive[:, 1:2] * measurement[:, 4::2]
+        left = drive[:, :1] * measurement[:, 3::2]
+        right = drive[:, 1:2] * measurement[:, 4::2]
         arcs = se2.exp(np.stack([(left + right) / 2, 0.0 * left, (right - left) / drive[:, 2:]], -1))
         last = mount
         for step in reversed(range(left.shape[1])):

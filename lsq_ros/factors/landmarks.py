@@ -7,12 +7,12 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
-from lsq_ros.compiled import device, kernel
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se2, se3
-from lsq_ros.geometry.scalar import Vector, add_scaled, conjugate, pose_at, rotate
+from lsq_ros.geometry.scalar import Vector, add_scaled, inverse, pose_at, rotate
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Differentiable, Floats
+from lsq_ros.support.jit import compiled, compiled_helper
 
 
 def with_mount(readings: Floats, T_base_sensor: Floats) -> Floats:
@@ -27,7 +27,8 @@ class PointObservation2(Factor):
     relative = True
 
     def linearize(self, pose: Floats, point: Floats, measurement: Floats) -> tuple[Floats, Floats]:
-        error, jacobian = np.empty((len(pose), 2)), np.empty((len(pose), 2, 5))
+        error = np.empty((len(pose), 2))
+        jacobian = np.empty((len(pose), 2, 5))
         _observe2(pose, point, measurement, error, jacobian)
         return error, jacobian
 
@@ -39,7 +40,8 @@ class PointObservation3(Factor):
     relative = True
 
     def linearize(self, pose: Floats, point: Floats, measurement: Floats) -> tuple[Floats, Floats]:
-        error, jacobian = np.empty((len(pose), 3)), np.empty((len(pose), 3, 9))
+        error = np.empty((len(pose), 3))
+        jacobian = np.empty((len(pose), 3, 9))
         _observe3(pose, point, measurement, error, jacobian)
         return error, jacobian
 
@@ -130,7 +132,7 @@ def _direction(v: Differentiable) -> Differentiable:
     return np.concatenate([_azimuth(v), np.arctan2(v[:, 2:], _length(v[:, :2]))], -1)
 
 
-@kernel
+@compiled
 def _observe2(pose: Floats, point: Floats, measurement: Floats, error: Floats, jacobian: Floats) -> None:
     for n in range(len(pose)):
         cos, sin = math.cos(pose[n, 2]), math.sin(pose[n, 2])
@@ -144,7 +146,7 @@ def _observe2(pose: Floats, point: Floats, measurement: Floats, error: Floats, j
             a, b = -b, a
 
 
-@kernel
+@compiled
 def _observe3(pose: Floats, point: Floats, measurement: Floats, error: Floats, jacobian: Floats) -> None:
     for n in range(len(pose)):
         x, y, z = point_in_pose(pose, point, n)
@@ -156,17 +158,18 @@ def _observe3(pose: Floats, point: Floats, measurement: Floats, error: Floats, j
             chain_to_pose_and_point(pose, n, (x, y, z), (a, b, c), jacobian, row)
 
 
-@device
+@compiled_helper
 def point_in_pose(pose: Floats, point: Floats, n: int) -> Vector:
     """Point n in the frame of pose n."""
     position, rotation = pose_at(pose, n)
-    return rotate(conjugate(rotation), add_scaled((point[n, 0], point[n, 1], point[n, 2]), -1.0, position))
+    return rotate(inverse(rotation), add_scaled((point[n, 0], point[n, 1], point[n, 2]), -1.0, position))
 
 
-@device
+@compiled_helper
 def chain_to_pose_and_point(pose: Floats, n: int, seen: Vector, gradient: Vector, jacobian: Floats, row: int) -> None:
     """Fills a Jacobian row's first nine columns from its gradient by `seen`, the point in the pose's frame."""
-    (x, y, z), (a, b, c) = seen, gradient
+    x, y, z = seen
+    a, b, c = gradient
     jacobian[n, row, 0], jacobian[n, row, 1], jacobian[n, row, 2] = -a, -b, -c
     jacobian[n, row, 3], jacobian[n, row, 4], jacobian[n, row, 5] = b * z - c * y, c * x - a * z, a * y - b * x
     in_map = rotate(pose_at(pose, n)[1], gradient)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.factors.variables import SE2, SE3
 from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Differentiable, Floats
 
 
 class Geodesic2(Factor):
@@ -57,9 +57,11 @@ def chordal_information(information: Floats) -> Floats:
     The chord's second-order part, which those have no weight for, gets the mean weight of the rotation.
     """
     if information.shape[-1] == 3:
-        axes, to_chord = 2, np.eye(4)[:, [0, 1, 3]]
+        axes = 2
+        to_chord = np.eye(4)[:, [0, 1, 3]]
     else:
-        axes, to_chord = 3, np.zeros((12, 6))
+        axes = 3
+        to_chord = np.zeros((12, 6))
         to_chord[:3, :3], to_chord[3:, 3:] = np.eye(3), so3.hat(np.eye(3)).reshape(3, 9).T
     from_chord = np.linalg.pinv(to_chord)
     second_order = (np.eye(len(to_chord)) - to_chord @ from_chord) * (from_chord[-1] ** 2).sum()

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.compiled import kernel
-from lsq_ros.errors import InputError
 from lsq_ros.factors.variables import SE2, SE3
-from lsq_ros.geometry.scalar import add_scaled, conjugate, cross, multiply, pose_at, rotate, wrap
+from lsq_ros.geometry.scalar import add_scaled, compose, cross, inverse, pose_at, rotate, wrap
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.jit import compiled
 
 
 class _Between(Factor):
@@ -25,7 +25,8 @@ class _Between(Factor):
         kind = self.variables[0]
         if not a.shape == b.shape == T_a_b.shape == (len(a), kind.size):
             raise InputError(f"{type(self).__name__} measures {kind.size} numbers a factor, not shape {T_a_b.shape}")
-        error, jacobian = np.empty((len(a), kind.dim)), np.zeros((jacobians, kind.dim, 2 * kind.dim))
+        error = np.empty((len(a), kind.dim))
+        jacobian = np.zeros((jacobians, kind.dim, 2 * kind.dim))
         (_between2 if kind is SE2 else _between3)(a, b, T_a_b, error, jacobian)
         return error, jacobian
 
@@ -45,11 +46,12 @@ class Between3(_Between):
     variables = (SE3, SE3)
 
 
-@kernel
+@compiled
 def _between2(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None:
     for row in range(len(a)):
         cos, sin = math.cos(a[row, 2] + z[row, 2]), math.sin(a[row, 2] + z[row, 2])
-        cos_z, sin_z = math.cos(z[row, 2]), math.sin(z[row, 2])
+        cos_z = math.cos(z[row, 2])
+        sin_z = math.sin(z[row, 2])
         dx, dy = b[row, 0] - a[row, 0], b[row, 1] - a[row, 1]
         x, y = cos * dx + sin * dy, cos * dy - sin * dx
         angle = wrap(b[row, 2] - a[row, 2] - z[row, 2])
@@ -63,13 +65,15 @@ def _between2(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
             J[row, 2, 2], J[row, 2, 5] = -1.0, 1.0
 
 
-@kernel
+@compiled
 def _between3(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None:
     for row in range(len(a)):
-        (t_a, q_a), (t_b, q_b), (t_z, q_z) = pose_at(a, row), pose_at(b, row), pose_at(z, row)
-        undo_z = conjugate(q_z)
-        t_ab = rotate(conjugate(q_a), add_scaled(t_b, -1.0, t_a))
-        t, q = rotate(undo_z, add_scaled(t_ab, -1.0, t_z)), multiply(undo_z, multiply(conjugate(q_a), q_b))
+        t_a, q_a = pose_at(a, row)
+        t_b, q_b = pose_at(b, row)
+        t_z, q_z = pose_at(z, row)
+        undo_z = inverse(q_z)
+        t_ab = rotate(inverse(q_a), add_scaled(t_b, -1.0, t_a))
+        t, q = rotate(undo_z, add_scaled(t_ab, -1.0, t_z)), compose(undo_z, compose(inverse(q_a), q_b))
         if q[3] < 0:
             q = -q[0], -q[1], -q[2], -q[3]
         for i in range(3):
@@ -77,9 +81,10 @@ def _between3(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
         for column in range(3 if len(J) else 0):
             axis = (1.0 if column == 0 else 0.0, 1.0 if column == 1 else 0.0, 1.0 if column == 2 else 0.0)
             in_z = rotate(undo_z, axis)
-            swung, moved = rotate(undo_z, cross(t_ab, axis)), rotate(q, axis)
-            turned_a = multiply((in_z[0], in_z[1], in_z[2], 0.0), q)
-            turned_b = multiply(q, (axis[0], axis[1], axis[2], 0.0))
+            swung = rotate(undo_z, cross(t_ab, axis))
+            moved = rotate(q, axis)
+            turned_a = compose((in_z[0], in_z[1], in_z[2], 0.0), q)
+            turned_b = compose(q, (axis[0], axis[1], axis[2], 0.0))
             for i in range(3):
                 J[row, i, column], J[row, i, 3 + column], J[row, i, 6 + column] = -in_z[i], swung[i], moved[i]
                 J[row, 3 + i, 3 + column], J[row, 3 + i, 9 + column] = -turned_a[i], turned_b[i]

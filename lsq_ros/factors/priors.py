@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.factors.variables import SE2, SE3
 from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Differentiable, Floats
 
 
 class PosePrior2(Factor):

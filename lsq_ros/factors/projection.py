@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.factors.variables import SE3, Point3
 from lsq_ros.geometry import se3
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.solver import Factor
+from lsq_ros.support.arrays import Differentiable, Floats
 
 
 @dataclass(frozen=True)

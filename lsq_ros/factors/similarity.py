@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.geometry import sim3, so3
 from lsq_ros.solver import Factor, Variable
+from lsq_ros.support.arrays import Differentiable, Floats
 
 
 class Sim3(Variable):

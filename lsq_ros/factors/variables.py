@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
-from lsq_ros.compiled import kernel
 from lsq_ros.geometry import scalar, se2, se3
-from lsq_ros.solver.variable import Variable, vector
+from lsq_ros.solver.model.variable import Variable, vector
+from lsq_ros.support.arrays import Differentiable, Floats
+from lsq_ros.support.jit import compiled
 
 __all__ = ["SE2", "SE3", "Point2", "Point3", "vector"]
 
@@ -35,7 +35,8 @@ class SE2(Variable):
 class SE3(Variable):
     """A pose (x, y, z, qx, qy, qz, qw), perturbed as X · Exp(delta), translation first."""
 
-    dim, size = 6, 7
+    dim = 6
+    size = 7
 
     @staticmethod
     def boxplus(values: Floats, delta: Differentiable) -> Differentiable:
@@ -64,7 +65,7 @@ class Point3(Variable):
     dim = 3
 
 
-@kernel
+@compiled
 def _retract2(values: Floats, delta: Floats, moved: Floats) -> None:
     for row in range(len(values)):
         half = delta[row, 2] / 2
@@ -75,14 +76,14 @@ def _retract2(values: Floats, delta: Floats, moved: Floats) -> None:
         moved[row, 2] = scalar.wrap(values[row, 2] + delta[row, 2])
 
 
-@kernel
+@compiled
 def _retract3(values: Floats, delta: Floats, moved: Floats) -> None:
     for row in range(len(values)):
         t, q = scalar.pose_at(values, row)
         dt, dq = scalar.exp(
             (delta[row, 0], delta[row, 1], delta[row, 2]), (delta[row, 3], delta[row, 4], delta[row, 5])
         )
-        t, q = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt)), scalar.multiply(q, dq)
+        t, q = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt)), scalar.compose(q, dq)
         unit = 1.0 / math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
         for axis in range(3):
             moved[row, axis] = t[axis]

@@ -1,10 +1,12 @@
 """The pinhole camera, in the optical frame: x right, y down, z forward."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
+from lsq_ros.support.arrays import Differentiable, Floats
+from lsq_ros.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -25,3 +27,14 @@ class Pinhole:
         """The points seen at pixels, at depths along z."""
         x, y = (pixels[..., 0] - self.cx) / self.fx, (pixels[..., 1] - self.cy) / self.fy
         return np.stack([x * depth, y * depth, depth], -1)
+
+
+def check_camera(camera: Pinhole) -> None:
+    """Refuses the zeros that an uncalibrated driver publishes."""
+    if not (camera.fx and camera.fy and math.isfinite(sum(intrinsics(camera)))):
+        raise InputError(f"The camera is not calibrated: {camera}. Give its focal lengths and principal point.")
+
+
+def intrinsics(camera: Pinhole) -> tuple[float, float, float, float]:
+    """(fx, fy, cx, cy), as compiled functions take them."""
+    return float(camera.fx), float(camera.fy), float(camera.cx), float(camera.cy)

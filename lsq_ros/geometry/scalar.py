@@ -4,39 +4,39 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.compiled import device
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.jit import compiled_helper
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
 
-@device
+@compiled_helper
 def pose_at(poses: Floats, row: int) -> tuple[Vector, Quaternion]:
     """The translation and rotation in a row of an (n, 7) array."""
     return (poses[row, 0], poses[row, 1], poses[row, 2]), (poses[row, 3], poses[row, 4], poses[row, 5], poses[row, 6])
 
 
-@device
+@compiled_helper
 def add_scaled(a: Vector, scale: float, b: Vector) -> Vector:
     """a + scale · b."""
     return a[0] + scale * b[0], a[1] + scale * b[1], a[2] + scale * b[2]
 
 
-@device
+@compiled_helper
 def cross(a: Vector, b: Vector) -> Vector:
     """The cross product."""
     return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
 
 
-@device
-def conjugate(q: Quaternion) -> Quaternion:
+@compiled_helper
+def inverse(q: Quaternion) -> Quaternion:
     """The opposite rotation."""
     return -q[0], -q[1], -q[2], q[3]
 
 
-@device
-def multiply(a: Quaternion, b: Quaternion) -> Quaternion:
+@compiled_helper
+def compose(a: Quaternion, b: Quaternion) -> Quaternion:
     """The rotation `b`, then `a`."""
     return (
         a[3] * b[0] + b[3] * a[0] + a[1] * b[2] - a[2] * b[1],
@@ -46,7 +46,7 @@ def multiply(a: Quaternion, b: Quaternion) -> Quaternion:
     )
 
 
-@device
+@compiled_helper
 def rotate(q: Quaternion, v: Vector) -> Vector:
     """Rotates a vector."""
     axis = q[0], q[1], q[2]
@@ -54,23 +54,25 @@ def rotate(q: Quaternion, v: Vector) -> Vector:
     return add_scaled(add_scaled(v, 2.0 * q[3], turned), 2.0, cross(axis, turned))
 
 
-@device
+@compiled_helper
 def exp(v: Vector, w: Vector) -> tuple[Vector, Quaternion]:
     """The pose reached by following the twist (v, w) for unit time."""
     squared = w[0] * w[0] + w[1] * w[1] + w[2] * w[2]
     if squared < 1e-4:
         scale = 0.5 - squared / 48 + squared * squared / 3840
-        scalar, second = 1.0 - squared / 8 + squared * squared / 384, 1 / 6 - squared / 120
+        scalar = 1.0 - squared / 8 + squared * squared / 384
+        second = 1 / 6 - squared / 120
     else:
         angle = math.sqrt(squared)
-        scale, scalar = math.sin(angle / 2) / angle, math.cos(angle / 2)
+        scale = math.sin(angle / 2) / angle
+        scalar = math.cos(angle / 2)
         second = (1.0 - 2.0 * scale * scalar) / squared
     turned = cross(w, v)
     translation = add_scaled(add_scaled(v, 2.0 * scale * scale, turned), second, cross(w, turned))
     return translation, (scale * w[0], scale * w[1], scale * w[2], scalar)
 
 
-@device
+@compiled_helper
 def wrap(angle: float) -> float:
     """The same angle in [-pi, pi)."""
     return angle - 2 * math.pi * np.floor((angle + math.pi) / (2 * math.pi))

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.geometry.so3 import SMALL
+from lsq_ros.support.arrays import Differentiable, Floats
 
 IDENTITY = np.zeros(3)
 

@@ -5,8 +5,8 @@ A twist is (translation, rotation), and perturbs a pose on the right.
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.geometry import so3
+from lsq_ros.support.arrays import Differentiable, Floats
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0])
 
@@ -52,7 +52,8 @@ def exp(twist: Differentiable) -> Differentiable:
 
 def log(pose: Differentiable) -> Differentiable:
     """The twist whose `exp` is the pose."""
-    t, w = pose[..., :3], so3.log(pose[..., 3:])
+    t = pose[..., :3]
+    w = so3.log(pose[..., 3:])
     squared = (w * w).sum(axis=-1, keepdims=True)
     small = squared < so3.SMALL
     half = np.sqrt(np.where(small, 1.0, squared)) / 2

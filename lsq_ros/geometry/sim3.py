@@ -5,8 +5,8 @@ A twist is (translation, rotation, log scale), and perturbs a similarity on the 
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.geometry import se3, so3
+from lsq_ros.support.arrays import Differentiable, Floats
 
 IDENTITY = np.array([0.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0, 1.0])
 
@@ -28,7 +28,8 @@ def compose(S_a_b: Differentiable, S_b_c: Differentiable) -> Differentiable:
 
 def inverse(S_a_b: Differentiable) -> Differentiable:
     """S_b_a."""
-    rigid, scale = se3.inverse(S_a_b[..., :7]), 1.0 / S_a_b[..., 7:]
+    rigid = se3.inverse(S_a_b[..., :7])
+    scale = 1.0 / S_a_b[..., 7:]
     return np.concatenate([scale * rigid[..., :3], rigid[..., 3:], scale], -1)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
+from lsq_ros.support.arrays import Differentiable, Floats
 
 _CONJUGATE = np.array([-1.0, -1.0, -1.0, 1.0])
 # Below this squared angle, series replace the quotients that are 0/0 at zero.
@@ -23,7 +23,10 @@ def hat(v: Differentiable) -> Differentiable:
 
 def compose(a: Differentiable, b: Differentiable) -> Differentiable:
     """The rotation `b`, then `a`."""
-    av, aw, bv, bw = a[..., :3], a[..., 3:], b[..., :3], b[..., 3:]
+    av = a[..., :3]
+    aw = a[..., 3:]
+    bv = b[..., :3]
+    bw = b[..., 3:]
     scalar = aw * bw - (av * bv).sum(axis=-1, keepdims=True)
     return np.concatenate([aw * bv + bw * av + cross(av, bv), scalar], -1)
 

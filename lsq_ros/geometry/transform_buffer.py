@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3, so3
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _CLOCK_JUMP = 2 * 10**9  # A sample this much older than the newest means that the clock started again.
 _MAX_SAMPLES = 100_000
@@ -51,7 +51,8 @@ class TransformBuffer:
 
     def add(self, parent: str, child: str, stamp: int, T_parent_child: Floats, static: bool = False) -> None:
         """Adds a pose (x, y, z, qx, qy, qz, qw). A frame has one parent: the last one given."""
-        parent, child = frame_name(parent), frame_name(child)
+        parent = frame_name(parent)
+        child = frame_name(child)
         pose = np.array(T_parent_child, np.float64)
         if not (np.abs(pose).max() < 1e9 and abs((length := float(pose[3:] @ pose[3:]) ** 0.5) - 1) < 0.1):
             raise InputError(
@@ -111,7 +112,8 @@ class TransformBuffer:
 
     def chain(self, target: str, source: str) -> list[str]:
         """The frames from `target` to `source`, both included; none if they are not connected."""
-        up, down = self._ancestors(frame_name(target)), self._ancestors(frame_name(source))
+        up = self._ancestors(frame_name(target))
+        down = self._ancestors(frame_name(source))
         common = next((frame for frame in up if frame in down), None)
         return [] if common is None else up[: up.index(common) + 1] + down[: down.index(common)][::-1]
 
@@ -127,7 +129,8 @@ class TransformBuffer:
 
     def _branches(self, target: str, source: str) -> list[list[_Link]] | None:
         """The links from each frame up to their closest common ancestor."""
-        up, down = self._ancestors(frame_name(target)), self._ancestors(frame_name(source))
+        up = self._ancestors(frame_name(target))
+        down = self._ancestors(frame_name(source))
         if up[-1] != down[-1]:
             return None
         while up and down and up[-1] == down[-1]:

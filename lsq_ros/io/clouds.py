@@ -10,11 +10,11 @@ from typing import Any, BinaryIO
 import numpy as np
 from numpy.typing import NDArray
 
-from lsq_ros.arrays import Floats
-from lsq_ros.atomic import write_atomically
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
 from lsq_ros.io.text import existing_path, read_lines
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 Fields = dict[str, NDArray[Any]]
 _HEADER_BYTES = 1 << 16
@@ -91,7 +91,8 @@ def _read_pcd(file: BinaryIO, size: int) -> Fields:
 
 def _prepared(file: BinaryIO, keywords: list[bytes], most: int) -> tuple[BinaryIO, int]:
     """The file as strictly as the libraries want it, and its number of points, checked before they allocate for it."""
-    name, head = file.name, file.read(_HEADER_BYTES).replace(b"\0", b"")
+    name = file.name
+    head = file.read(_HEADER_BYTES).replace(b"\0", b"")
     if re.search(rb"(format|DATA)\s+ascii", head):
         file = io.BytesIO()
         rows = (" ".join(line.replace(",", ".").split()) for line in read_lines(name))

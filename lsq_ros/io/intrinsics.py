@@ -3,9 +3,9 @@
 import os
 import re
 
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.tables import read_table
+from lsq_ros.support.errors import InputError
 
 
 def read_intrinsics(given: str) -> Pinhole:

@@ -1,6 +1,6 @@
 """The largest inputs that are read. They are far above real use, and stop a damaged file from filling memory."""
 
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 MAX_LINE_CHARACTERS = 1 << 20
 MAX_LINES = 100_000_000

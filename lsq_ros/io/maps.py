@@ -5,17 +5,21 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from lsq_ros.atomic import write_atomically
 from lsq_ros.slam.maps import FREE, OCCUPIED, OccupancyGrid
+from lsq_ros.support.atomic import write_atomically
 
 # The server takes (255 - shade) / 255 as a probability. Unknown's is 0.19608, which must lie between the thresholds.
-_OCCUPIED_SHADE, _UNKNOWN_SHADE, _FREE_SHADE = 0, 205, 254
-_OCCUPIED_THRESHOLD, _FREE_THRESHOLD = 0.65, 0.196
+_OCCUPIED_SHADE = 0
+_UNKNOWN_SHADE = 205
+_FREE_SHADE = 254
+_OCCUPIED_THRESHOLD = 0.65
+_FREE_THRESHOLD = 0.196
 
 
 def write_occupancy_grid(path: str | Path, grid: OccupancyGrid) -> None:
     """Writes `path`, such as map.yaml, and its image beside it."""
-    image, description = Path(path).with_suffix(".pgm"), Path(path)
+    image = Path(path).with_suffix(".pgm")
+    description = Path(path)
     if description == image:
         description = image.with_suffix(".yaml")
     shades = np.full(grid.cells.shape, _UNKNOWN_SHADE, np.uint8)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
 from lsq_ros.io.text import parse_stamp, read_lines
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.errors import InputError
 
 _COMMENT = re.compile(r"#|%|//")
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
@@ -21,7 +21,7 @@ _MAX_TITLE_LINES = 10
 
 
 @dataclass(frozen=True)
-class Table:
+class TextTable:
     """The numbers of a file, the line that each row is on, and the lower-case column names if it has any."""
 
     path: str | Path
@@ -45,10 +45,11 @@ class Table:
         return InputError(f"{self.path}, line {self.lines[row]}: {problem}.")
 
 
-def read_table(path: str | Path, single_column: bool = False) -> Table:
+def read_table(path: str | Path, single_column: bool = False) -> TextTable:
     """Reads rows of finite numbers, all of one length. With `single_column`, "1,5" is one number and not two."""
     rows: list[str] = []
-    values, lines = array("d"), array("q")
+    values = array("d")
+    lines = array("q")
     headings: list[list[str]] = []
     marks: dict[str, int] = {}
     width = titles = 0
@@ -73,7 +74,8 @@ def read_table(path: str | Path, single_column: bool = False) -> Table:
                 f"{path}, line {marks[',']}: a comma may mark decimals or thousands, as line {marks['.']} has decimal "
                 "points. Save it with one decimal mark and no thousands separators."
             )
-        row, width = row.replace(",", "."), width or len(words)
+        row = row.replace(",", ".")
+        width = width or len(words)
         if len(words) != width:
             raise InputError(f"{path}, line {number}: {len(words)} values, but line {lines[0]} has {width}. Mend it.")
         try:
@@ -89,7 +91,7 @@ def read_table(path: str | Path, single_column: bool = False) -> Table:
     if not rows:
         raise InputError(f"{path} has no rows of numbers. Is it the right file?")
     names = next((names for names in reversed(headings) if len(names) == width), [])
-    table = Table(path, np.array(values).reshape(-1, width), np.array(lines), names, rows)
+    table = TextTable(path, np.array(values).reshape(-1, width), np.array(lines), names, rows)
     for index in np.flatnonzero(~np.isfinite(table.values).all(axis=1)):
         raise table.refusal(index, "a value is NaN or infinite. Mend or remove the line")
     return table

@@ -14,9 +14,9 @@ from decimal import Decimal, DecimalException
 from pathlib import Path
 from typing import Any
 
-from lsq_ros.encoding import detect_encoding
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
+from lsq_ros.support.encoding import detect_encoding
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 

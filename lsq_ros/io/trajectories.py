@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.atomic import write_atomically
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se2, se3, so3
-from lsq_ros.io.tables import Table, read_table
+from lsq_ros.io.tables import TextTable, read_table
 from lsq_ros.io.text import format_stamp
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 _FORMATS = (
     "TUM (time x y z qx qy qz qw), KITTI (a 3×4 matrix, with or without a time before it), "
@@ -57,7 +57,8 @@ def read_trajectory(path: str | Path, stamps: Ints | None = None) -> Trajectory:
 def read_truth(path: str | Path, stamps: Ints | None = None) -> Trajectory | Relations:
     """Reads a trajectory or a relations file, whichever the columns are."""
     table = read_table(path)
-    values, width = table.values, table.values.shape[1]
+    values = table.values
+    width = table.values.shape[1]
     for row in np.flatnonzero(np.abs(values).max(axis=1) > 1e19):
         raise table.refusal(row, "a value is too large to be a time or a position. Mend or remove the line")
     if named := _named_columns(table.names):
@@ -99,20 +100,20 @@ def _named_columns(names: list[str]) -> list[int]:
     return [found[0] for found in matches] if all(matches) else []
 
 
-def _holds_relations(table: Table) -> bool:
+def _holds_relations(table: TextTable) -> bool:
     values = table.values
     unit_quaternions = np.abs(np.linalg.norm(values[:, 4:], axis=1) - 1) < 0.01
     overlap = values[:, 1].min() <= values[:, 0].max() and values[:, 0].min() <= values[:, 1].max()
     return ".relations" in Path(table.path).name.lower() or (overlap and unit_quaternions.mean() < 0.5)
 
 
-def _relations(table: Table) -> Relations:
+def _relations(table: TextTable) -> Relations:
     roll, pitch, yaw = (so3.exp(table.values[:, 5 + axis, None] * np.eye(3)[axis]) for axis in range(3))
     poses = np.c_[table.values[:, 2:5], so3.compose(yaw, so3.compose(pitch, roll))]
     return Relations(table.stamps(0), table.stamps(1), se3.to_matrix(poses))
 
 
-def _from_quaternions(table: Table, columns: list[int]) -> Trajectory:
+def _from_quaternions(table: TextTable, columns: list[int]) -> Trajectory:
     poses = table.values[:, columns[1:]]
     lengths = np.linalg.norm(poses[:, 3:], axis=1)
     for row in np.flatnonzero(np.abs(lengths - 1) > 0.1):
@@ -123,7 +124,7 @@ def _from_quaternions(table: Table, columns: list[int]) -> Trajectory:
     return Trajectory(table.stamps(columns[0]), se3.to_matrix(poses))
 
 
-def _from_matrices(table: Table, matrices: Floats) -> Floats:
+def _from_matrices(table: TextTable, matrices: Floats) -> Floats:
     rotations = matrices[:, :, :3]
     error = np.abs(rotations @ rotations.transpose(0, 2, 1) - np.eye(3)).max(axis=(1, 2))
     for row in np.flatnonzero((error > 0.05) | (np.linalg.det(rotations) < 0)):

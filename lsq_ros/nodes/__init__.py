@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 
 def require_ros() -> None:

@@ -1,11 +1,11 @@
 """Aligning clouds, depth images and pixels: correspondence finders, and the factors that they feed."""
 
-from lsq_ros.registration.evidence import RegistrationResult
+from lsq_ros.registration.downsampling import voxel_downsample
 from lsq_ros.registration.metrics import NormalDistributions, PlaneToPlane, PointToPlane, PointToPoint
 from lsq_ros.registration.pnp import locate_camera
+from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface, estimate_surface
 from lsq_ros.registration.target import Target, register
-from lsq_ros.registration.thinning import thin
 
 __all__ = [
     "NormalDistributions",
@@ -18,5 +18,5 @@ __all__ = [
     "estimate_surface",
     "locate_camera",
     "register",
-    "thin",
+    "voxel_downsample",
 ]

@@ -6,16 +6,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.config.frontend import FrontendConfig, MethodName
 from lsq_ros.config.solver import SolverConfig
 from lsq_ros.factors.variables import SE2, SE3
-from lsq_ros.geometry import so3
-from lsq_ros.registration import motion
+from lsq_ros.geometry import se3_matrix, so3
 from lsq_ros.registration.residuals import Totals, gaussian_rows, plane_rows, point_moments
 from lsq_ros.registration.surface import Surface, discs
 from lsq_ros.solver import CorrespondenceFactor, Kernel, Quadratic, Solver
-from lsq_ros.threads import run_parts
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.threads import run_parts
 
 _ISOTROPIC = np.array([1.0, 0.0, 0.0, 1.0, 0.0, 1.0])
 # The row [J, e] of a point-to-point match along each axis is linear in (p, 1, e): these are its coefficients.
@@ -23,7 +22,8 @@ _POINT_ROWS = np.zeros((3, 7, 7))
 _POINT_ROWS[:, 3, :3] = _POINT_ROWS[:, 4:, 6] = np.eye(3)
 _POINT_ROWS[:, :3, 3:6] = so3.hat(np.eye(3))
 # The pairs that a thread takes at a time, and those that fit the processor's fastest cache.
-_PAIRS_A_PART, _BLOCK = 80_000, 264
+_PAIRS_A_PART = 80_000
+_BLOCK = 264
 
 
 class Metric(CorrespondenceFactor):
@@ -48,7 +48,7 @@ class Metric(CorrespondenceFactor):
     ) -> None:
         super().__init__(fixed, moving, None if pairs is None else np.require(pairs, np.int32, ["C", "W"]), finder)
         self.variables = (SE2,) if planar else (SE3,)
-        self.axes = motion.axes(planar)
+        self.axes = se3_matrix.twist_axes(planar)
         self.slack = float(slack)
 
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
@@ -56,7 +56,7 @@ class Metric(CorrespondenceFactor):
         raise NotImplementedError
 
     def accumulate(self, values: tuple[Floats, ...], kernel: Kernel, derivatives: bool) -> Quadratic:
-        gram, (cost, chi2, inliers) = self._gram(motion.from_value(values[0]), kernel, derivatives)
+        gram, (cost, chi2, inliers) = self._gram(se3_matrix.from_value(values[0]), kernel, derivatives)
         return Quadratic(cost, chi2, len(self.pairs), inliers, gram[self.axes][:, self.axes], gram[self.axes, 6])
 
     def _gram(self, T: Floats, kernel: Kernel, derivatives: bool) -> tuple[Floats, Totals]:
@@ -64,7 +64,8 @@ class Metric(CorrespondenceFactor):
         return rows.T @ rows, totals
 
     def _gaussian_rows(self, T: Floats, kernel: Kernel, covariances: Floats, score: bool) -> tuple[Floats, Totals]:
-        rows, points = np.empty((3 * len(self.pairs), 7)), (self.fixed.points, self.moving.points)
+        rows = np.empty((3 * len(self.pairs), 7))
+        points = (self.fixed.points, self.moving.points)
         return rows, gaussian_rows(T, *points, self.pairs, covariances, score, kernel.code, kernel.width, rows)
 
 
@@ -78,13 +79,16 @@ class PointToPoint(Metric):
         return self._gaussian_rows(T_fixed_moving, kernel, covariances, score=False)
 
     def _gram(self, T: Floats, kernel: Kernel, derivatives: bool) -> tuple[Floats, Totals]:
-        count, information = len(self.pairs), (self.slack or 1.0) ** -2
+        count = len(self.pairs)
+        information = (self.slack or 1.0) ** -2
         parts = max(math.ceil(count / _PAIRS_A_PART), 1)
-        sums, points = np.zeros((parts, 7, 7)), (self.fixed.points, self.moving.points)
+        sums = np.zeros((parts, 7, 7))
+        points = (self.fixed.points, self.moving.points)
 
         def add(part: int) -> Totals:
             pairs = self.pairs[part * count // parts : (part + 1) * count // parts]
-            block, wanted = np.ones((8, _BLOCK)), sums[part, : 4 * derivatives]
+            block = np.ones((8, _BLOCK))
+            wanted = sums[part, : 4 * derivatives]
             return point_moments(T, *points, pairs, information, kernel.code, kernel.width, block, wanted)
 
         cost, chi2, inliers = map(sum, zip(*run_parts(add, parts), strict=True))
@@ -98,7 +102,8 @@ class PointToPlane(Metric):
     """The moving point's distance from the fixed plane (in 2D, line). Thick planes count for less."""
 
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
-        rows, planes = np.empty((len(self.pairs), 7)), (self.fixed.points, self.fixed.normals, self.fixed.variances)
+        rows = np.empty((len(self.pairs), 7))
+        planes = (self.fixed.points, self.fixed.normals, self.fixed.variances)
         matches = (self.moving.points, self.pairs, self.slack)
         return rows, plane_rows(T_fixed_moving, *planes, *matches, kernel.code, kernel.width, rows)
 

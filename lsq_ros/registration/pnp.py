@@ -4,19 +4,19 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats
-from lsq_ros.errors import InputError
 from lsq_ros.factors.variables import SE3
-from lsq_ros.geometry import se3, so3
-from lsq_ros.geometry.camera import Pinhole
-from lsq_ros.registration import motion
-from lsq_ros.registration.evidence import RegistrationResult
-from lsq_ros.registration.sweep import check_camera
-from lsq_ros.registration.thinning import spread_indices
+from lsq_ros.geometry import se3, se3_matrix, so3
+from lsq_ros.geometry.camera import Pinhole, check_camera
+from lsq_ros.registration.downsampling import spread_indices
+from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.solver import CorrespondenceFactor, Graph, Kernel, Solver
+from lsq_ros.support.arrays import Differentiable, Floats
+from lsq_ros.support.errors import InputError
 
 _LEAST_MATCHES = 4
-_TRIPLES_A_ROUND, _ROUNDS, _VOTERS = 64, 32, 300
+_TRIPLES_A_ROUND = 64
+_ROUNDS = 32
+_VOTERS = 300
 _INLIER_SIGMAS = 4.0
 _LEAST_NOISE = 0.05  # Pixels.
 
@@ -51,19 +51,21 @@ def locate_camera(
     `pixel_noise` are inliers, and `rmse` is in pixels. `converged` is false if no pose explains enough of them.
     """
     points, pixels = _usable(points, pixels, camera)
-    centre, gate = np.median(points, axis=0), _INLIER_SIGMAS * pixel_noise
+    centre = np.median(points, axis=0)
+    gate = _INLIER_SIGMAS * pixel_noise
     points = points - centre
-    guesses = np.empty((0, 4, 4)) if T_guess is None else (motion.translation(-centre) @ T_guess)[None]
+    guesses = np.empty((0, 4, 4)) if T_guess is None else (se3_matrix.translation(-centre) @ T_guess)[None]
     T = _consensus(points, pixels, camera, guesses, 2 * gate)
 
-    factor, graph = Reprojection(points, pixels, camera), Graph()
+    factor = Reprojection(points, pixels, camera)
+    graph = Graph()
     everything = factor.pairs
     graph.add_variables(SE3, 0, se3.from_matrix(T))
     graph.add_correspondences(factor, [0], Kernel("cauchy", gate))
     for limit in (2 * gate, gate):
         factor.pairs = everything[_distances(T, points, pixels, camera) < limit]
         solved = Solver().solve(graph)
-        T = motion.from_value(graph.value(0))
+        T = se3_matrix.from_value(graph.value(0))
 
     inliers = factor.pairs[:, 0]
     errors, jacobians = factor.linearize(graph.value(0), points[inliers], pixels[inliers])
@@ -74,7 +76,7 @@ def locate_camera(
     weak = directions[:, strengths <= 1e-10 * strengths[-1]]
     enough = len(inliers) >= min(max(6, 0.1 * len(points)), len(points))
     return RegistrationResult(
-        T_fixed_moving=motion.translation(centre) @ T,
+        T_fixed_moving=se3_matrix.translation(centre) @ T,
         information=information,
         covariance=np.linalg.pinv(information, 1e-10, hermitian=True),
         degenerate_directions=weak.T,
@@ -90,7 +92,8 @@ def locate_camera(
 
 
 def _usable(points: Floats, pixels: Floats, camera: Pinhole) -> tuple[Floats, Floats]:
-    points, pixels = np.asarray(points, np.float64), np.asarray(pixels, np.float64)
+    points = np.asarray(points, np.float64)
+    pixels = np.asarray(pixels, np.float64)
     if points.shape[1:] != (3,) or pixels.shape != (len(points), 2):
         raise InputError(f"Got points of shape {points.shape} and pixels of {pixels.shape}. Give (n, 3) and (n, 2).")
     check_camera(camera)
@@ -108,7 +111,8 @@ def _distances(T_world_camera: Floats, points: Floats, pixels: Floats, camera: P
 
 def _consensus(points: Floats, pixels: Floats, camera: Pinhole, guesses: Floats, gate: float) -> Floats:
     """RANSAC over triples of matches, until one free of outliers has very likely been drawn."""
-    rng, voters = np.random.default_rng(0), spread_indices(len(points), _VOTERS)
+    rng = np.random.default_rng(0)
+    voters = spread_indices(len(points), _VOTERS)
     rays = camera.unproject(pixels, np.ones(len(pixels)))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     best = np.concatenate([guesses, np.eye(4)[None]])
@@ -133,7 +137,8 @@ def _three_point_poses(points: Floats, rays: Floats) -> Floats:
     cos_a, cos_b, cos_c = ((rays[:, i] * rays[:, j]).sum(-1, keepdims=True) for i, j in ((1, 2), (0, 2), (0, 1)))
     with np.errstate(all="ignore"):
         side = np.hstack([np.ones_like(b), -2 * cos_b, np.ones_like(b)])  # b / s².
-        top, bottom = (a - c) / b * side + [-1, 0, 1], 2 * np.hstack([0 * b, -cos_a, cos_c])
+        top = (a - c) / b * side + [-1, 0, 1]
+        bottom = 2 * np.hstack([0 * b, -cos_a, cos_c])
         rest = _product([0, 0, 1] - c / b * side, _product(bottom, bottom)[:, 2:])
         quartic = _product(top, top - 2 * cos_c * bottom) + rest
         companion = np.tile(np.eye(4, k=-1), (len(points), 1, 1))
@@ -142,8 +147,10 @@ def _three_point_poses(points: Floats, rays: Floats) -> Floats:
         top, bottom, side = ((p[:, :1] * v + p[:, 1:2]) * v + p[:, 2:] for p in (top, bottom, side))
         depths = np.sqrt(b / side)[..., None] * np.stack([np.ones_like(v), top / bottom, v], -1)
     triple, root = np.nonzero(((depths > 0) & np.isfinite(depths)).all(-1))
-    world, seen = points[triple], depths[triple, root, :, None] * rays[triple]
-    world_mean, seen_mean = world.mean(1, keepdims=True), seen.mean(1, keepdims=True)
+    world = points[triple]
+    seen = depths[triple, root, :, None] * rays[triple]
+    world_mean = world.mean(1, keepdims=True)
+    seen_mean = seen.mean(1, keepdims=True)
     left, _, right = np.linalg.svd((world - world_mean).transpose(0, 2, 1) @ (seen - seen_mean))
     left[:, :, 2] *= np.linalg.det(left @ right)[:, None]
     poses = np.tile(np.eye(4), (len(world), 1, 1))

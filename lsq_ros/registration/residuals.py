@@ -8,24 +8,24 @@ import math
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import device, kernel
-from lsq_ros.registration.motion import Vector, moved, turned_back
-from lsq_ros.solver.kernels import robustify
+from lsq_ros.geometry.se3_matrix import Vector, transform_point, unrotate_vector
+from lsq_ros.solver.optimize.robust_kernels import robustify
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, compiled_helper
 
 Totals = tuple[float, float, int]
 
 
-@device
+@compiled_helper
 def _write_row(rows: Floats, row: int, T: Floats, point: Vector, direction: Vector, error: float, scale: float) -> None:
     x, y, z = point
-    a, b, c = turned_back(T, scale * direction[0], scale * direction[1], scale * direction[2])
+    a, b, c = unrotate_vector(T, scale * direction[0], scale * direction[1], scale * direction[2])
     rows[row, 0], rows[row, 1], rows[row, 2] = a, b, c
     rows[row, 3], rows[row, 4], rows[row, 5] = y * c - z * b, z * a - x * c, x * b - y * a
     rows[row, 6] = scale * error
 
 
-@kernel
+@compiled
 def plane_rows(
     T: Floats,
     fixed: Floats,
@@ -43,18 +43,21 @@ def plane_rows(
     inliers = 0
     for row in range(len(pairs)):
         i, j = pairs[row, 0], pairs[row, 1]
-        point, normal = (moving[j, 0], moving[j, 1], moving[j, 2]), (normals[i, 0], normals[i, 1], normals[i, 2])
-        x, y, z = moved(T, point[0], point[1], point[2])
+        point = (moving[j, 0], moving[j, 1], moving[j, 2])
+        normal = (normals[i, 0], normals[i, 1], normals[i, 2])
+        x, y, z = transform_point(T, point[0], point[1], point[2])
         error = normal[0] * (x - fixed[i, 0]) + normal[1] * (y - fixed[i, 1]) + normal[2] * (z - fixed[i, 2])
         information = 1.0 / (variances[i] + slack * slack)
         chi2 = information * error * error
         cost, weight = robustify(code, width, chi2)
         _write_row(rows, row, T, point, normal, error, math.sqrt(weight * information))
-        total_cost, total_chi2, inliers = total_cost + cost, total_chi2 + chi2, inliers + (chi2 <= width * width)
+        total_cost = total_cost + cost
+        total_chi2 = total_chi2 + chi2
+        inliers = inliers + (chi2 <= width * width)
     return total_cost, total_chi2, inliers
 
 
-@kernel
+@compiled
 def gaussian_rows(
     T: Floats,
     fixed: Floats,
@@ -75,7 +78,7 @@ def gaussian_rows(
     for row in range(len(pairs)):
         i, j = pairs[row, 0], pairs[row, 1]
         point = (moving[j, 0], moving[j, 1], moving[j, 2])
-        x, y, z = moved(T, point[0], point[1], point[2])
+        x, y, z = transform_point(T, point[0], point[1], point[2])
         x, y, z = x - fixed[i, 0], y - fixed[i, 1], z - fixed[i, 2]
         # The rows of the inverse of the Cholesky factor.
         a = 1.0 / math.sqrt(covariances[row, 0])
@@ -93,11 +96,13 @@ def gaussian_rows(
             cost, weight = robustify(code, width, chi2)
         for axis in range(3):
             _write_row(rows, 3 * row + axis, T, point, directions[axis], errors[axis], math.sqrt(weight))
-        total_cost, total_chi2, inliers = total_cost + cost, total_chi2 + chi2, inliers + (chi2 <= width * width)
+        total_cost = total_cost + cost
+        total_chi2 = total_chi2 + chi2
+        inliers = inliers + (chi2 <= width * width)
     return total_cost, total_chi2, inliers
 
 
-@kernel
+@compiled
 def point_moments(
     T: Floats,
     fixed: Floats,
@@ -123,17 +128,17 @@ def point_moments(
         for k in range(len(some)):
             i, j = np.uint32(some[k, 0]), np.uint32(some[k, 1])  # Unsigned indices need no wrap-around.
             a, b, c = moving[j, 0], moving[j, 1], moving[j, 2]
-            x[k], y[k], z[k] = a, b, c
+            x[k] = a
+            y[k] = b
+            z[k] = c
             u[k] = r00 * a + r01 * b + r02 * c + tx - fixed[i, 0]
             v[k] = r10 * a + r11 * b + r12 * c + ty - fixed[i, 1]
             w[k] = r20 * a + r21 * b + r22 * c + tz - fixed[i, 2]
         for k in range(len(some)):
             chi2 = information * (u[k] * u[k] + v[k] * v[k] + w[k] * w[k])
-            weights[k], total_chi2, inliers = (
-                chi2 if code else 1.0,
-                total_chi2 + chi2,
-                inliers + (chi2 <= width * width),
-            )
+            weights[k] = chi2 if code else 1.0
+            total_chi2 = total_chi2 + chi2
+            inliers = inliers + (chi2 <= width * width)
         for k in range(len(some) if code else 0):
             cost, weights[k] = robustify(code, width, weights[k])
             total_cost += cost

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import device, kernel
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, compiled_helper
 
 # A symmetric 3×3 matrix as (xx, xy, xz, yy, yz, zz).
 Symmetric = tuple[float, float, float, float, float, float]
@@ -14,7 +14,8 @@ _UPPER = np.triu_indices(3)
 # Plane-to-plane takes a surface to be this many times as wide as it is thick.
 _FLATNESS = 30.0
 # With five on a line, noise tilts enough normals for a bare corridor to seem to have features.
-_NEIGHBOURS, _NEIGHBOURS_ON_LINE = 14, 7
+_NEIGHBOURS = 14
+_NEIGHBOURS_ON_LINE = 7
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +65,7 @@ def fit_surface(points: Floats, neighbours: Ints, noise: float, planar: bool, on
     return fit if on_means else replace(fit, points=points)
 
 
-@kernel
+@compiled
 def _fit_neighbours(
     points: Floats,
     neighbours: Ints,
@@ -95,13 +96,14 @@ def _fit_neighbours(
             spreads[row, column] = spread[column]
 
 
-@device
+@compiled_helper
 def fit_plane(spread: Symmetric, planar: bool) -> tuple[float, float, float, float, float]:
     """The unit normal of a spread of points, then their variance along it and along the next thinnest axis."""
     xx, xy, xz, yy, yz, zz = spread
     if planar:
         radius = math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy)
-        thin, wide = 0.5 * (xx + yy) - radius, 0.5 * (xx + yy) + radius
+        thin = 0.5 * (xx + yy) - radius
+        wide = 0.5 * (xx + yy) + radius
         x, y, z = (xy, thin - xx, 0.0) if xx > yy else (thin - yy, xy, 0.0)
     else:
         trace = xx + yy + zz

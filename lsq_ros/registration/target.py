@@ -6,21 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.config.frontend import FrontendConfig, MethodName
-from lsq_ros.errors import InputError
-from lsq_ros.geometry import se2, se3
-from lsq_ros.registration import motion
-from lsq_ros.registration.evidence import RegistrationResult, Standards, assess, with_moving_frame
+from lsq_ros.geometry import se2, se3, se3_matrix
+from lsq_ros.registration.downsampling import spread_indices, voxel_downsample
 from lsq_ros.registration.metrics import METRICS, Metric, registration_solver
+from lsq_ros.registration.quality import QualityModel, RegistrationResult, assess, with_moving_frame
 from lsq_ros.registration.surface import Surface, estimate_surface
-from lsq_ros.registration.thinning import spread_indices, thin
 from lsq_ros.solver import Graph, Kernel
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.errors import InputError
 
 MIN_POINTS = 10
 _COARSE_POINTS = 1500
 # In voxels: the last gate, the first by default, and the least noise of a match.
-_FINAL_GATE, _DEFAULT_GATE, _NOISE = 2.5, 40.0, 0.05
+_FINAL_GATE = 2.5
+_DEFAULT_GATE = 40.0
+_NOISE = 0.05
 _VOXELS_A_RADIUS = 40.0
 # Below this, the solver has come to rest with the clouds apart.
 _LEAST_FIT = 0.05
@@ -60,8 +61,10 @@ class Target:
         thinned = self._thinned(centred, "fixed")
         self._surface = estimate_surface(thinned, _NOISE * self.voxel_size, self.planar, self.method == "ndt")
         self._tree = cKDTree(self._surface.points, balanced_tree=False)
-        self._solver, self._kernel = registration_solver(config), Kernel(config.kernel, config.kernel_width)
-        self.points, self.normals = thinned + self._centre, self._surface.normals
+        self._solver = registration_solver(config)
+        self._kernel = Kernel(config.kernel, config.kernel_width)
+        self.points = thinned + self._centre
+        self.normals = self._surface.normals
 
     def align(
         self, moving: Floats, T_guess: Floats | None = None, max_distance: float | None = None
@@ -69,13 +72,16 @@ class Target:
         """Finds T_fixed_moving. Points are matched up to `max_distance` apart at first, and ever closer after."""
         centred, centre = self._centred(moving, "moving")
         points = self._thinned(centred, "moving")
-        to_fixed, to_centred = motion.translation(self._centre), motion.translation(-centre)
-        T_start = motion.inverse(to_fixed) @ self._checked(T_guess) @ motion.inverse(to_centred)
+        to_fixed = se3_matrix.translation(self._centre)
+        to_centred = se3_matrix.translation(-centre)
+        T_start = se3_matrix.inverse(to_fixed) @ self._checked(T_guess) @ se3_matrix.inverse(to_centred)
 
-        metric, group = METRICS[self.method], se2 if self.planar else se3
+        metric = METRICS[self.method]
+        group = se2 if self.planar else se3
         surface = estimate_surface(points, 0.0, self.planar) if self.method == "plane_to_plane" else Surface(points)
         gates = self._gates(max_distance or _DEFAULT_GATE * self.voxel_size)
-        graph, factors = Graph(), []
+        graph = Graph()
+        factors = []
         for level, gate in enumerate(gates):
             chosen = spread_indices(len(points), _COARSE_POINTS if level else len(points))
             slack = gate / 6 if level else metric.least_slack * self.voxel_size
@@ -85,9 +91,10 @@ class Target:
             graph.add_correspondences(factor, [0], self._kernel, level)
         solved = self._solver.solve(graph)
 
-        T, standards = motion.from_value(graph.value(0)), Standards(self.voxel_size, self.planar)
+        T = se3_matrix.from_value(graph.value(0))
+        standards = QualityModel(self.voxel_size, self.planar)
         result = assess(T, self._surface, points, factors[0].pairs, solved, standards)
-        T = motion.without(T, T_start, result.blind)
+        T = se3_matrix.reset_along(T, T_start, result.blind)
         converged = result.converged and result.overlap * result.agreement > _LEAST_FIT
         return with_moving_frame(replace(result, T_fixed_moving=to_fixed @ T, converged=converged), to_centred)
 
@@ -100,7 +107,7 @@ class Target:
         return [final, *(widest / 3.0**level for level in reversed(range(coarse)))]
 
     def _find(self, chosen: Ints, gate: float, factor: Metric, value: Floats) -> Ints:
-        points = motion.transform(motion.from_value(value), factor.moving.points[chosen])
+        points = se3_matrix.transform(se3_matrix.from_value(value), factor.moving.points[chosen])
         distances, nearest = self._tree.query(points, distance_upper_bound=gate)
         return np.column_stack([nearest, chosen]).astype(np.int32)[distances < gate]
 
@@ -117,7 +124,7 @@ class Target:
         return points - centre, centre
 
     def _thinned(self, points: Floats, name: str) -> Floats:
-        thinned = thin(points, self.voxel_size)
+        thinned = voxel_downsample(points, self.voxel_size)
         if len(thinned) < MIN_POINTS:
             raise InputError(
                 f"The {name} cloud fills only {len(thinned)} voxels of {self.voxel_size:.3g}. "
@@ -127,10 +134,10 @@ class Target:
 
     def _checked(self, T_guess: Floats | None) -> Floats:
         T = np.eye(4) if T_guess is None else np.asarray(T_guess, np.float64)
-        if not motion.is_rigid(T):
+        if not se3_matrix.is_rigid(T):
             raise InputError("The guess is not a rigid transform. Give a 4×4 matrix of a rotation and a translation.")
         group = se2 if self.planar else se3
-        return motion.from_value(group.from_matrix(T))
+        return se3_matrix.from_value(group.from_matrix(T))
 
 
 def register(

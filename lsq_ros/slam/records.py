@@ -10,8 +10,8 @@ from typing import Literal
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.arrays import Floats
 
 # A key is [1 bit: landmark][39 bits: trajectory][24 bits: index].
 INDEX_BITS = 24
@@ -104,7 +104,7 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False)
-class Sighting:
+class AttachedObservation:
     """An observation that the back-end has attached to a keyframe and, once associated, to a landmark's key."""
 
     observation: Observation

@@ -5,18 +5,19 @@ from collections import deque
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
-from lsq_ros.slam.scans import DroppedScan, Gyro, ReadyScan, Scan
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan, Scan
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
 _MAX_WAITING = 200
 _MAX_ODOMETRY_GAP = 2.0  # Seconds across which wheel odometry is still interpolated.
 _MAX_RATE = 100.0  # Radians a second; no gyro measures more.
-_TOPIC_ORIGIN, _TOPIC_BODY = "origin", "body"
+_TOPIC_ORIGIN = "origin"
+_TOPIC_BODY = "body"
 
 
 class ScanGate:
@@ -48,12 +49,16 @@ class ScanGate:
         self._topic_odometry.add(_TOPIC_ORIGIN, _TOPIC_BODY, stamp, T_wheel_frame)
         self._odometry_frame = frame
 
-    def gyro(self, stamp: int, frame: str, rate: Floats) -> Gyro | None:
+    def gyro(self, stamp: int, frame: str, rate: Floats) -> GyroMeasurement | None:
         """The reading about the axes of the base; None while the gyro's mount is unknown."""
         if not np.abs(rate).max() < _MAX_RATE:
             raise InputError(f"The gyro in {frame} reads {rate.tolist()}, which is no rate in radians a second.")
         T_base_gyro = self.transforms.lookup(self._base_frame, frame, stamp, rigid=True)
-        return Gyro(stamp, T_base_gyro[:3, :3] @ rate) if T_base_gyro is not None and self.config.use_gyro else None
+        return (
+            GyroMeasurement(stamp, T_base_gyro[:3, :3] @ rate)
+            if T_base_gyro is not None and self.config.use_gyro
+            else None
+        )
 
     def release(self, flush: bool = False) -> list[ReadyScan | DroppedScan]:
         """The scans that need wait no longer. With `flush` nothing more will come, so that is all of them."""

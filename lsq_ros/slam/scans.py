@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
-from lsq_ros.arrays import Floats
 from lsq_ros.geometry.camera import Pinhole
+from lsq_ros.support.arrays import Floats
 
 Sensor = Literal["lidar3d", "laser2d", "depth", "pixels"]
 
@@ -72,7 +72,7 @@ class DroppedScan(NamedTuple):
     reason: str
 
 
-class Gyro(NamedTuple):
+class GyroMeasurement(NamedTuple):
     """The arguments of `Frontend.add_gyro`: radians a second about the axes of the base."""
 
     stamp: int

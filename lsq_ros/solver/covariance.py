@@ -4,19 +4,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints
-from lsq_ros.errors import InputError
-from lsq_ros.solver.graph import Graph
 from lsq_ros.solver.linear.block_matrix import starts_of
 from lsq_ros.solver.linear.choice import automatic_fronts
 from lsq_ros.solver.linear.cholesky import Cholesky
 from lsq_ros.solver.linear.front import HELD, PIVOT_FLOOR
 from lsq_ros.solver.linear.inverse import diagonal_blocks, whiten
 from lsq_ros.solver.linear.multifrontal import Triangle
-from lsq_ros.solver.pieces import Pieces
-from lsq_ros.solver.problem import Problem
-from lsq_ros.solver.solver import Solver
-from lsq_ros.solver.variable import Status
+from lsq_ros.solver.model.components import ConnectedComponents
+from lsq_ros.solver.model.graph import Graph
+from lsq_ros.solver.model.variable import Status
+from lsq_ros.solver.optimize.problem import Problem
+from lsq_ros.solver.optimize.solver import Solver
+from lsq_ros.support.arrays import Bools, Floats, Ints
+from lsq_ros.support.errors import InputError
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -40,7 +40,7 @@ class Factorized(NamedTuple):
     block_of: Ints
     dims: Ints
     front_of: Ints
-    pieces: Pieces
+    pieces: ConnectedComponents
     samples: Floats | None = None
     diagonal: Floats | None = None
 
@@ -59,7 +59,8 @@ class Covariance:
 
     def observable(self, keys: Any) -> Bools:
         """Whether the graph determines each variable in all its directions."""
-        known, store = self._known, self._graph.store
+        known = self._known
+        store = self._graph.store
         variables = store.indices(keys).ravel()
         blocks = known.block_of[variables]
         determined = (blocks >= 0) & (known.pieces.floating_piece(variables) < 0)
@@ -81,7 +82,8 @@ class Covariance:
 
     def marginals(self, keys: Any = None) -> dict[int, Floats]:
         """Each variable's covariance by key. With no keys: that of all the observable ones."""
-        store, known = self._graph.store, self._known
+        store = self._graph.store
+        known = self._known
         variables = self.observable(store.key).nonzero()[0] if keys is None else self._require_observable(keys)
         named = store.key[variables].tolist()
         if len(variables) <= _MANY or known.U is None:
@@ -104,10 +106,13 @@ class Covariance:
 
     def relatives(self, a: int, others: Any) -> Floats:
         """`relative(a, b)` for several b in one pass; infinite where it is unobservable."""
-        graph, known = self._graph, self._known
+        graph = self._graph
+        known = self._known
         variables = np.concatenate([graph.store.indices(a), graph.store.indices(others).ravel()])
-        kind, count = graph.store.common_kind(variables), len(variables) - 1
-        values, dim = graph.values(graph.store.key[variables]), kind.dim
+        kind = graph.store.common_kind(variables)
+        count = len(variables) - 1
+        values = graph.values(graph.store.key[variables])
+        dim = kind.dim
         by_a, by_b = (np.broadcast_to(J, (count, dim, dim)) for J in kind.relative_jacobians(values[:1], values[1:]))
         transposed = np.zeros((count + 1, dim, count, dim))
         transposed[0] = by_a.transpose(2, 0, 1)
@@ -117,12 +122,14 @@ class Covariance:
         Y = np.ascontiguousarray(Y.reshape(len(Y), count, dim).transpose(1, 0, 2))
         covariances = Y.transpose(0, 2, 1) @ Y
 
-        pieces, status = known.pieces.floating_piece(variables), graph.store.status[variables]
+        pieces = known.pieces.floating_piece(variables)
+        status = graph.store.status[variables]
         pieces = np.where(status == Status.FIXED, -1, pieces)
         tied = (pieces[1:] == pieces[0]) & (status[1:] != Status.DISABLED) & (status[0] != Status.DISABLED)
         if known.samples is not None and known.diagonal is not None:
             blocks = known.block_of[variables]
-            scalars, rows = self._scalars(blocks[blocks >= 0])[0], rows[(blocks >= 0).repeat(dim)]
+            scalars = self._scalars(blocks[blocks >= 0])[0]
+            rows = rows[(blocks >= 0).repeat(dim)]
             spread = ((rows.T @ known.samples[scalars]) ** 2).mean(axis=1)
             tied &= ~(PIVOT_FLOOR * spread > (rows * rows).T @ (1 / known.diagonal[scalars])).reshape(count, dim).any(
                 axis=1
@@ -132,7 +139,8 @@ class Covariance:
 
     def _require_observable(self, keys: Any) -> Ints:
         store = self._graph.store
-        variables, observable = store.indices(keys).ravel(), self.observable(keys)
+        variables = store.indices(keys).ravel()
+        observable = self.observable(keys)
         if not observable.all():
             key = store.key[variables[~observable][0]]
             raise Unobservable(f"variable {key} is unobservable: no measurements tie it to an anchor in all directions")
@@ -148,14 +156,16 @@ class Covariance:
         blocks = known.block_of[variables]
         if known.U is None:
             return np.zeros((0, rows.shape[1]))
-        rows, blocks = rows[(blocks >= 0).repeat(self._graph.store.dim[variables])], blocks[blocks >= 0]
+        rows = rows[(blocks >= 0).repeat(self._graph.store.dim[variables])]
+        blocks = blocks[blocks >= 0]
         return whiten(known.U, self._offsets[-1], known.front_of[blocks], self._scalars(blocks)[0], rows)
 
 
 def hessian(graph: Graph, solver: Solver | None = None) -> tuple["csc_matrix", dict[int, slice]]:
     """The H that `Covariance` inverts, and the rows of each variable that is estimated."""
     problem = _linearized(graph, solver)
-    keys, offsets = graph.store.key[problem.variables].tolist(), problem.matrix.offsets.tolist()
+    keys = graph.store.key[problem.variables].tolist()
+    offsets = problem.matrix.offsets.tolist()
     return problem.matrix.to_scipy(), {key: slice(offsets[i], offsets[i + 1]) for i, key in enumerate(keys)}
 
 

@@ -132,7 +132,8 @@ def test_report_is_written(lsq, save, tmp_path):
 
 
 def test_six_sigmas_keep_their_order_and_frame(lsq, save):
-    sigmas, turned = np.array([0.1, 0.2, 0.3, 0.04, 0.05, 0.06]), se3.exp(np.array([1, 2, 3, 0.3, 0.2, np.pi / 4]))
+    sigmas = np.array([0.1, 0.2, 0.3, 0.04, 0.05, 0.06])
+    turned = se3.exp(np.array([1, 2, 3, 0.3, 0.2, np.pi / 4]))
     upper = np.diag((sigmas * [1, 1, 1, 0.5, 0.5, 0.5]) ** -2)[np.triu_indices(6)]
     path = save("EDGE_SE3:QUAT 4 9 " + " ".join(map(str, [*turned, *upper])))
     result = lsq("covariance", path, 9, 4, "--joint", "--json").json
@@ -157,7 +158,8 @@ def test_covariances_agree_with_monte_carlo(planar, rng):
     group, dim = (se2, 3) if planar else (se3, 6)
     turn = np.eye(dim)[-1] * np.pi / 4
     poses = group.compose(group.exp(turn), group.exp(np.outer(np.arange(4), np.eye(dim)[0])))
-    layout, sigmas = route(poses, 1, 5.0), np.array([0.1, 0.001, 0.01][: dim // 3 + 1])
+    layout = route(poses, 1, 5.0)
+    sigmas = np.array([0.1, 0.001, 0.01][: dim // 3 + 1])
     errors = []
     for _ in range(400):
         graph = layout.measure(rng, sigmas, 2e-4)

@@ -6,9 +6,9 @@ import pytest
 from bag_writer import START
 
 from lsq_ros.config import load_config
-from lsq_ros.evaluation.replay import replay
 from lsq_ros.evaluation.simulator import simulate
 from lsq_ros.io.clouds import write_ply
+from lsq_ros.pipeline.replay import replay
 
 POINTS = np.random.default_rng(0).uniform(-9, 9, (200, 3))
 

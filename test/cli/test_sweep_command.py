@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from lsq_ros.config import Config, load_config
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.sharpness import Sharpness
 from lsq_ros.evaluation.simulator import Lidar, simulate
 from lsq_ros.evaluation.simulator.scenes import hall
@@ -12,6 +11,7 @@ from lsq_ros.evaluation.sweep import Trial, ranked, read_grid
 from lsq_ros.geometry import se2
 from lsq_ros.io.clouds import write_ply
 from lsq_ros.io.trajectories import Trajectory, write_tum
+from lsq_ros.support.errors import InputError
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +55,8 @@ def test_the_best_file_names_the_topic_and_frames_of_a_bag(lsq, data, tmp_path):
 
 def test_without_a_truth_a_better_trajectory_fills_fewer_cells():
     drive = simulate("laser2d", seconds=20.0)
-    sharpness, truth = Sharpness(drive), drive.truth
+    sharpness = Sharpness(drive)
+    truth = drive.truth
     drifts = [se2.to_matrix(np.linspace(0, [0, 0, angle], len(truth))) for angle in (0, 0.02, 0.1)]
     cells = [sharpness.cells(replace(truth, poses=drift @ truth.poses)) for drift in drifts]
     assert cells[0] < cells[1] < cells[2]

@@ -13,7 +13,7 @@ from lsq_ros.cli.app import main
 assert main(["warmup"]) == 0
 package, found = pathlib.Path(lsq_ros.__file__).parent, set()
 for file in package.rglob("*.py"):
-    if "kernel" in file.read_text(encoding="utf-8") and file.parent.name != "nodes":
+    if "support.jit" in file.read_text(encoding="utf-8") and "nodes" not in file.parts:
         name = ".".join(file.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__")
         found |= {value for value in vars(importlib.import_module(name)).values() if isinstance(value, Dispatcher)}
 
@@ -45,7 +45,8 @@ def test_warmup_reaches_every_kernel(root):
 def test_a_first_command_compiles_only_what_it_uses_and_says_so(root, tmp_path):
     (tmp_path / "scans").mkdir()
     (tmp_path / "scans" / "0.bin").write_bytes(b"\0\0\x80\x3f" * 400)
-    command, cache = ("-m", "lsq_ros.cli", "inspect", tmp_path / "scans"), tmp_path / "cache"
+    command = ("-m", "lsq_ros.cli", "inspect", tmp_path / "scans")
+    cache = tmp_path / "cache"
     assert run(root, *command, NUMBA_CACHE_DIR=str(cache)).stderr.count("Compiling") == 1
     assert 1 <= len(list(cache.rglob("*.nbi"))) <= 2
     assert "Compiling" not in run(root, *command, NUMBA_CACHE_DIR=str(cache)).stderr

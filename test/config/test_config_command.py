@@ -82,7 +82,8 @@ def test_the_editor_offers_every_setting_and_refuses_a_bad_value(editor):
 
 
 def test_names_stay_text_in_the_editor(editor, tmp_path):
-    topic, path = '</script><b id="made">"{{ 7 }}', tmp_path / "<i>robot.yaml"
+    topic = '</script><b id="made">"{{ 7 }}'
+    path = tmp_path / "<i>robot.yaml"
     path.write_text("")
     page = editor(path, "--set", f"input.topic={topic}")
     assert page.inner_text("h1") == path.name and page.locator("#made").count() == 0

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from lsq_ros.config import Config, load_config, settings
 from lsq_ros.config.files import read_file, to_yaml
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 CLEAN = "threads: 2\nsolver:\n  kernel: huber\n  kernel_width: 0.5\nloop:\n  enabled: false\n"
 VALUES = {"threads": 2, "solver.kernel": "huber", "solver.kernel_width": 0.5, "loop.enabled": False}

@@ -3,7 +3,7 @@ import pytest
 from lsq_ros.config import Config, load_config, settings
 from lsq_ros.config.presets import PRESETS
 from lsq_ros.config.reference import generated_files
-from lsq_ros.errors import InputError
+from lsq_ros.support.errors import InputError
 
 
 def test_generated_files_are_in_step_with_the_schema(root):

@@ -4,10 +4,10 @@ from itertools import accumulate
 import numpy as np
 import pytest
 
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.metrics import consistency, evaluate
 from lsq_ros.geometry import se2, se3
 from lsq_ros.io.trajectories import Relations, Trajectory, write_tum
+from lsq_ros.support.errors import InputError
 
 START = 1_700_000_000 * 10**9
 
@@ -21,8 +21,10 @@ def driven(twists, period=10**8):
 def pair(rng):
     """A truth, and a drifting estimate in another frame, with jittered stamps and a gap."""
     twists = rng.normal([1, 0, 0, 0, 0, 0.02], 0.03, (300, 6))
-    truth, estimate = driven(twists), driven(1.01 * twists + rng.normal(0, 0.003, twists.shape))
-    elsewhere, kept = se3.to_matrix(se3.exp(rng.normal(size=6))), np.r_[5:100, 120:300]
+    truth = driven(twists)
+    estimate = driven(1.01 * twists + rng.normal(0, 0.003, twists.shape))
+    elsewhere = se3.to_matrix(se3.exp(rng.normal(size=6)))
+    kept = np.r_[5:100, 120:300]
     return Trajectory(
         estimate.stamps[kept] + rng.integers(-8e6, 8e6, len(kept)), elsewhere @ estimate.poses[kept]
     ), truth

@@ -13,7 +13,7 @@ from lsq_ros.evaluation import random_graphs
 from lsq_ros.evaluation.metrics import evaluate
 from lsq_ros.evaluation.report import page as colours
 from lsq_ros.evaluation.report import write_report
-from lsq_ros.evaluation.run import Frame, Run
+from lsq_ros.evaluation.run import Run, ScanRecord
 from lsq_ros.evaluation.simulator import demo_drive
 from lsq_ros.geometry import se2
 from lsq_ros.io.graphs import write_g2o
@@ -22,10 +22,11 @@ from lsq_ros.io.trajectories import Trajectory
 
 def made_run(sensor):
     drive = demo_drive(sensor)
-    truth, every = drive.truth, slice(None, None, 40)
+    truth = drive.truth
+    every = slice(None, None, 40)
     odometry = Trajectory(truth.stamps, se2.to_matrix(np.linspace(0, [0, 0, 0.1], len(truth))) @ truth.poses)
     keyframes = Trajectory(truth.stamps[every], truth.poses[every])
-    frames = [Frame(stamp, "tracking", 0.01, 0, 1e-4 * np.eye(6)) for stamp in truth.stamps.tolist()]
+    frames = [ScanRecord(stamp, "tracking", 0.01, 0, 1e-4 * np.eye(6)) for stamp in truth.stamps.tolist()]
     frames[99] = replace(frames[99], status="lost", seconds=0.25, degenerate_directions=2)
     summary = {"frames": len(frames), "dropped": 0, "keyframes": len(keyframes), "loops": 1, "seconds": 3.0}
     summary |= {"frontend_ms": 10.0, "errors": evaluate(truth, truth), "odometry_errors": evaluate(odometry, truth)}
@@ -77,12 +78,14 @@ def test_a_run_is_drawn_and_zooms(open_page, tmp_path, sensor):
     image = canvas(page)
     for colour in (colours.BEFORE, colours.LOOP, colours.ALARM):
         assert len(where(image, colour)) > 10
-    drawn, true = np.ptp(where(image, colours.AFTER), axis=0), np.ptp(run.truth.poses[:, [1, 0], 3], axis=0)
+    drawn = np.ptp(where(image, colours.AFTER), axis=0)
+    true = np.ptp(run.truth.poses[:, [1, 0], 3], axis=0)
     scale = page.evaluate("view.scale")
     assert drawn == pytest.approx(true * scale, abs=5)
     for layer in ("Map", "Covariance", "Truth"):
         page.click(f"#layers >> text={layer}")
-        before, image = image, canvas(page)
+        before = image
+        image = canvas(page)
         assert (before != image).any(axis=-1).sum() > 100, layer
 
     page.hover("#map")
@@ -91,7 +94,8 @@ def test_a_run_is_drawn_and_zooms(open_page, tmp_path, sensor):
 
 
 def test_names_stay_text_and_a_run_of_one_scan_has_a_report(open_page, tmp_path):
-    name, run = '</script><b id="made">{{ 7 }} & "é"', made_run("laser2d")
+    name = '</script><b id="made">{{ 7 }} & "é"'
+    run = made_run("laser2d")
     first = Trajectory(run.trajectory.stamps[:1], run.trajectory.poses[:1])
     run = replace(
         run,

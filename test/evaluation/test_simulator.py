@@ -69,7 +69,8 @@ def test_no_route_runs_into_anything(scene, seed):
 
 
 def test_twin_aisles_look_the_same():
-    world, angles = simulator.twin_aisles().world, np.linspace(0.3, 2.8, 100)
+    world = simulator.twin_aisles().world
+    angles = np.linspace(0.3, 2.8, 100)
     rays = np.column_stack([np.cos(angles), np.sin(angles), 0 * angles])
     assert_allclose(cast(world, (12, 0, 0.3), rays), cast(world, (12, 5, 0.3), rays))
 
@@ -88,7 +89,8 @@ def test_wheels_and_gyro_follow_the_motion():
     assert path_lengths(drive.wheel_odometry)[-1] / path_lengths(drive.truth.poses * [[1], [1], [0], [1]])[
         -1
     ] == pytest.approx(1.03)
-    readings, turned = list(drive.gyro_readings()), np.array([0.0, 0, 0, 1])
+    readings = list(drive.gyro_readings())
+    turned = np.array([0.0, 0, 0, 1])
     for before, after in zip(readings, readings[1:], strict=False):
         turned = so3.compose(turned, so3.exp((before.rate + after.rate) / 400))
     assert_allclose(so3.to_matrix(turned), drive.T_world_base(readings[-1].stamp)[:3, :3], atol=1e-4)

@@ -11,7 +11,7 @@ from lsq_ros.factors.variables import SE2, SE3, Point3
 from lsq_ros.geometry import se2, se3, sim3, so3
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.solver import Graph, Solver, check_jacobians
-from lsq_ros.solver.factor import linearization_of
+from lsq_ros.solver.model.factor import linearization_of
 
 CAMERA = Pinhole(500.0, 400.0, 320.0, 240.0)
 MOUNT = tuple(se3.exp(np.array([0.1, -0.2, 0.3, 0.05, -0.1, 0.2])).tolist())
@@ -71,8 +71,12 @@ def error(factor, *rows):
 
 
 # The base is at (1, 1) facing +y. Its sensor is a metre ahead and looks left, along -x.
-POSE2, MOUNT2, POSE3, MOUNT3 = [1, 1, np.pi / 2], [1, 0, np.pi / 2], [1, 1, 0, *QUARTER], [1, 0, 0, *QUARTER]
-AZIMUTH, ELEVATION = np.arctan2(4, 3), np.arctan2(12, 5)
+POSE2 = [1, 1, np.pi / 2]
+MOUNT2 = [1, 0, np.pi / 2]
+POSE3 = [1, 1, 0, *QUARTER]
+MOUNT3 = [1, 0, 0, *QUARTER]
+AZIMUTH = np.arctan2(4, 3)
+ELEVATION = np.arctan2(12, 5)
 
 
 @pytest.mark.parametrize(
@@ -113,12 +117,11 @@ def test_point_behind_the_camera_or_on_the_sensor_is_invalid():
 def test_chordal_information_weighs_small_errors_alike(group, chordal, between, rng):
     dim = between.variables[0].dim
     root = rng.normal(size=(dim, dim))
-    information, rows = root @ root.T, (group.IDENTITY, group.exp(rng.normal(0, 1e-5, dim)), group.IDENTITY)
-    chord, plain, converted = (
-        error(chordal, *rows),
-        error(between, *rows),
-        pose_metrics.chordal_information(information),
-    )
+    information = root @ root.T
+    rows = (group.IDENTITY, group.exp(rng.normal(0, 1e-5, dim)), group.IDENTITY)
+    chord = error(chordal, *rows)
+    plain = error(between, *rows)
+    converted = pose_metrics.chordal_information(information)
     assert chord @ converted @ chord == pytest.approx(plain @ information @ plain, rel=1e-3)
     assert np.linalg.eigvalsh(converted).min() > 0
 
@@ -135,7 +138,8 @@ def test_similarities_follow_their_matrices(rng):
 
 
 def test_similarity_alignment_recovers_scale(rng):
-    truth, moving = sim3.exp(np.array([1, -2, 3, 0.4, -0.9, 0.7, np.log(3)])), rng.normal(size=(30, 3))
+    truth = sim3.exp(np.array([1, -2, 3, 0.4, -0.9, 0.7, np.log(3)]))
+    moving = rng.normal(size=(30, 3))
     graph = Graph()
     graph.add_variables(similarity.Sim3, 0, sim3.IDENTITY)
     pairs = np.hstack([sim3.transform(truth, moving), moving])

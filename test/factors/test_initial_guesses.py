@@ -32,7 +32,8 @@ def scramble(graph, rng, keep=()):
 
 
 def assert_at_truth(graph, layout):
-    group, poses = layout.space.group, graph.values(np.arange(len(layout.poses)))
+    group = layout.space.group
+    poses = graph.values(np.arange(len(layout.poses)))
     np.testing.assert_allclose(group.to_matrix(poses), group.to_matrix(layout.poses), atol=1e-4)
     if len(layout.points):
         np.testing.assert_allclose(graph.values(np.sort(graph.keys(layout.space.point))), layout.points, atol=1e-4)
@@ -57,11 +58,14 @@ def test_exact_measurements_give_the_truth(initialize, planar, fixed, with_point
 @pytest.mark.parametrize("by", ["pose prior", "position priors", "fixed landmarks"])
 def test_priors_place_the_graph_in_the_map(initialize, planar, by, rng):
     layout = small_layout(rng, planar).with_landmarks(rng, 4, 12, 2.0)
-    graph, axes, keep = exact(layout, rng), layout.space.axes, []
+    graph = exact(layout, rng)
+    axes = layout.space.axes
+    keep = []
     if by == "pose prior":
         graph.add_factors(priors.PosePrior2() if planar else priors.PosePrior3(), 50, layout.poses[50])
     elif by == "position priors":
-        antenna, keys = (0.5, 0.2, 1.0)[:axes], np.array([3, 22, 41, 77])
+        antenna = (0.5, 0.2, 1.0)[:axes]
+        keys = np.array([3, 22, 41, 77])
         prior = (priors.PositionPrior2 if planar else priors.PositionPrior3)(antenna)
         graph.add_factors(prior, keys[:, None], layout.space.group.transform(layout.poses[keys], np.array(antenna)))
     else:
@@ -117,7 +121,8 @@ def test_bearings_are_triangulated_and_ranges_with_bearings_placed(initialize):
 
 def test_chordal_and_geodesic_factors_are_initialised_too(rng):
     layout = torus(10, 8)
-    graph, motions = exact(layout, rng), se3.between(*layout.poses[layout.motions.T])
+    graph = exact(layout, rng)
+    motions = se3.between(*layout.poses[layout.motions.T])
     graph.remove_factors(graph.batches[0].ids)
     graph.add_factors(pose_metrics.Geodesic3(), layout.motions[::2], motions[::2])
     graph.add_factors(pose_metrics.Chordal3(), layout.motions[1::2], motions[1::2], np.eye(12))
@@ -157,7 +162,8 @@ def test_odometry_first_ignores_a_false_loop(rng):
 
 @pytest.mark.parametrize(("good_values", "expected"), [(True, "given"), (False, "chordal")])
 def test_a_clear_choice_costs_one_solve(good_values, expected, rng):
-    graph, seen = sphere(10, 10).measure(rng, 0.1, 0.02), []
+    graph = sphere(10, 10).measure(rng, 0.1, 0.02)
+    seen = []
     best = Solver().solve(graph.copy()).chi2
     if not good_values:
         scramble(graph, rng)

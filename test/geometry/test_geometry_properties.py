@@ -43,7 +43,8 @@ def generator(twist):
 
 @given(rotation_vectors, vectors(3, 100))
 def test_rotations_equal_scipys(vector, point):
-    q, expected = so3.exp(vector), Rotation.from_rotvec(vector)
+    q = so3.exp(vector)
+    expected = Rotation.from_rotvec(vector)
     close(q, expected.as_quat())
     close(so3.to_matrix(q), expected.as_matrix())
     close(so3.rotate(q, point), expected.apply(point))
@@ -63,8 +64,11 @@ def test_a_matrix_gives_its_quaternion_even_at_half_a_turn(axis, angle):
 @each_group
 @given(draws=st.data())
 def test_operations_are_those_of_the_matrices(group, draws):
-    a, b = draws.draw(POSES[group]), draws.draw(POSES[group])
-    A, B, axes = group.to_matrix(a), group.to_matrix(b), 2 if group is se2 else 3
+    a = draws.draw(POSES[group])
+    b = draws.draw(POSES[group])
+    A = group.to_matrix(a)
+    B = group.to_matrix(b)
+    axes = 2 if group is se2 else 3
     close(group.to_matrix(group.compose(a, b)), A @ B)
     close(group.to_matrix(group.inverse(a)), np.linalg.inv(A))
     close(group.to_matrix(group.between(a, b)), np.linalg.solve(A, B))
@@ -84,7 +88,8 @@ def test_exp_is_the_matrix_exponential_and_log_undoes_it(group, draws):
 @each_group
 @given(draws=st.data())
 def test_the_adjoint_moves_a_twist_across_a_pose(group, draws):
-    pose, twist = draws.draw(POSES[group]), draws.draw(TWISTS[group])
+    pose = draws.draw(POSES[group])
+    twist = draws.draw(TWISTS[group])
     T = group.to_matrix(pose)
     close(generator(group.adjoint(pose) @ twist), T @ generator(twist) @ np.linalg.inv(T))
 

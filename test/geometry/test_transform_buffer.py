@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation, Slerp
 
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
 from lsq_ros.geometry.transform_buffer import TransformBuffer
+from lsq_ros.support.errors import InputError
 
 SECOND = 10**9
 
@@ -17,7 +17,8 @@ def along_x(x):
 
 @given(st.integers(0, 10**6))
 def test_lookups_in_any_tree_built_in_any_order(seed):
-    rng, buffer = np.random.default_rng(seed), TransformBuffer()
+    rng = np.random.default_rng(seed)
+    buffer = TransformBuffer()
     in_world = se3.exp(rng.normal(size=(8, 6)))
     for child in rng.permutation(np.arange(1, 8)):
         parent = rng.integers(child)
@@ -31,10 +32,12 @@ def test_lookups_in_any_tree_built_in_any_order(seed):
 
 @given(st.integers(0, 10**6), st.integers(0, SECOND), st.sampled_from([-1, 1]))
 def test_interpolation_equals_slerp_whatever_the_quaternions_sign(seed, stamp, sign):
-    ends, buffer = se3.exp(np.random.default_rng(seed).normal(size=(2, 6))), TransformBuffer()
+    ends = se3.exp(np.random.default_rng(seed).normal(size=(2, 6)))
+    buffer = TransformBuffer()
     buffer.add("odom", "base", SECOND, ends[1] * [1, 1, 1, sign, sign, sign, sign])
     buffer.add("odom", "base", 0, ends[0])
-    found, share = buffer.lookup("odom", "base", stamp), stamp / SECOND
+    found = buffer.lookup("odom", "base", stamp)
+    share = stamp / SECOND
     np.testing.assert_allclose(
         found[:3, :3], Slerp([0, 1], Rotation.from_quat(ends[:, 3:]))(share).as_matrix(), atol=1e-9
     )

@@ -13,14 +13,14 @@ from mcap.writer import CompressionType, IndexType
 from mcap.writer import Writer as McapWriter
 
 from lsq_ros.config import load_config
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se2
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.bags import open_bag
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.sources.truth import find_truth
 from lsq_ros.slam.records import Observation
-from lsq_ros.slam.scans import DroppedScan, Gyro, ReadyScan
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
+from lsq_ros.support.errors import InputError
 
 MS = 10**6
 MOUNT = se2.to_matrix(np.array([0.2, 0.1, np.pi]))
@@ -70,7 +70,8 @@ def only_file(bag):
 
 def write_mcap(path, messages, chunk_size=1 << 13, **options):
     with open(path, "wb") as file:
-        writer, channels = McapWriter(file, chunk_size=chunk_size, **options), {}
+        writer = McapWriter(file, chunk_size=chunk_size, **options)
+        channels = {}
         writer.start("ros2")
         for topic, time, message in sorted(messages, key=lambda entry: entry[1]):
             if topic not in channels:
@@ -104,7 +105,8 @@ def test_mcap_however_it_was_written(options, tmp_path):
 
 
 def test_a_split_bag_with_no_metadata_is_read_in_order(tmp_path):
-    messages, folder = sorted(drive(), key=lambda entry: entry[1]), tmp_path / "split"
+    messages = sorted(drive(), key=lambda entry: entry[1])
+    folder = tmp_path / "split"
     folder.mkdir()
     for number, part in enumerate(np.array_split(np.arange(len(messages)), 12)):
         write_mcap(folder / f"split_{number}.mcap", [messages[index] for index in part])
@@ -233,7 +235,7 @@ def test_odometry_and_gyro_topics(tmp_path):
     messages += [("/imu/data", START - 1, ros.imu([1.0, 0.0, 0.5], frame="laser"))]
     bag = write_bag(tmp_path / "b", messages)
     gyro, *ready = source(bag)
-    assert isinstance(gyro, Gyro) and np.allclose(gyro.rate, [-1, 0, 0.5])
+    assert isinstance(gyro, GyroMeasurement) and np.allclose(gyro.rate, [-1, 0, 0.5])
     assert [event.T_wheel_base[0, 3] for event in ready] == [0, 1, 2]
     assert [event.T_wheel_base for event in source(bag, "input.use_gyro=no", "input.use_wheel_odometry=no")] == [
         None
@@ -296,7 +298,8 @@ def test_the_truth_is_not_also_the_wheel_odometry(tmp_path):
 
 
 def test_ros1_messages_convert_to_cdr(tmp_path):
-    bag, message = open_bag(write_bag(tmp_path / "b", scans(1), "ros1")), scans(1)[0][2]
+    bag = open_bag(write_bag(tmp_path / "b", scans(1), "ros1"))
+    message = scans(1)[0][2]
     ((topic, _, raw),) = bag.messages(["scan"])
     assert bag.to_cdr(topic, raw) == bytes(ros.STORE.serialize_cdr(message, message.__msgtype__))
 

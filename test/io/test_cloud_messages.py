@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.io.messages import ScanDecoder
+from lsq_ros.support.errors import InputError
 
 POINTS = np.random.default_rng(0).uniform(-30, 30, (600, 3)).astype("f4")
 TIMES = np.linspace(0, 0.1, 600, endpoint=False)
@@ -89,7 +89,8 @@ def test_what_was_inferred_is_said_once(fields, note, deskewed, caplog):
 
 
 def test_a_few_points_keep_the_unit_of_the_full_scans():
-    decoder, columns = ScanDecoder(InputConfig()), xyz(POINTS) | {"t": (TIMES * 1e9).astype("u4")}
+    decoder = ScanDecoder(InputConfig())
+    columns = xyz(POINTS) | {"t": (TIMES * 1e9).astype("u4")}
     decoder.cloud(cloud(columns))
     scan = decoder.cloud(cloud({name: values[:2] for name, values in columns.items()}))
     np.testing.assert_allclose(scan.times, TIMES[:2], atol=1e-7)
@@ -116,8 +117,10 @@ def test_any_layout(order, dtype, height, point_padding, row_padding, big_endian
 
 @pytest.mark.parametrize("gap", [np.nan, np.inf, -np.inf, 0.0])
 def test_points_that_measured_nothing_are_left_out_though_the_cloud_claims_to_be_dense(gap):
-    points, times = np.repeat(POINTS, 2, axis=0), np.repeat(NOW + TIMES, 2)
-    points[::2], times[::2] = gap, 0.0
+    points = np.repeat(POINTS, 2, axis=0)
+    times = np.repeat(NOW + TIMES, 2)
+    points[::2] = gap
+    times[::2] = 0.0
     scan = decode(cloud(xyz(points) | {"timestamp": times}))
     np.testing.assert_array_equal(scan.points, POINTS)
     np.testing.assert_allclose(scan.times, TIMES, atol=1e-6)

@@ -10,11 +10,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.transform import Rotation
 
-from lsq_ros.errors import InputError
 from lsq_ros.factors import similarity
 from lsq_ros.geometry import se3, sim3
 from lsq_ros.io.graphs import read_graph, read_graph_file, reader, tags, write_bal, write_g2o
 from lsq_ros.solver import Graph
+from lsq_ros.support.errors import InputError
 
 CLEAN = """VERTEX_SE2 0 0 0 0
 VERTEX_SE2 1 1.25 0 0.5
@@ -137,7 +137,9 @@ def test_too_many_lines_are_refused(save, monkeypatch):
 
 
 def test_no_vertices_large_ids_reversed_and_repeated_edges(save):
-    a, b, c = 7, 2**53 + 1, 2**64 - 1
+    a = 7
+    b = 2**53 + 1
+    c = 2**64 - 1
     edges = [f"{b} {a} -1 0 0", f"{b} {c} 0 2 0", f"{b} {c} 0 2 0"]
     path = save("".join(f"EDGE_SE2 {edge} 1 0 0 1 0 1\n" for edge in edges) + f"FIX {b}")
     assert read_graph_file(path).unplaced.tolist() == [a, b, c]
@@ -205,7 +207,8 @@ def test_edges_in_space_have_roll_pitch_yaw_and_landmarks_get_ids_of_their_own(s
 
 
 def test_bal_has_its_own_cost_and_survives_both_writers(save):
-    numbers, expected = np.array(BAL.split()[15:], float), 0.0
+    numbers = np.array(BAL.split()[15:], float)
+    expected = 0.0
     for camera, point, *pixel in np.array(BAL.split()[3:15], float).reshape(3, 4):
         own, seen = numbers[9 * int(camera) :], numbers[18 + 3 * int(point) :][:3]
         x, y, z = Rotation.from_rotvec(own[:3]).apply(seen) + own[3:6]
@@ -237,7 +240,8 @@ def test_what_g2o_cannot_hold_is_named_and_disabled_edges_are_comments(save, cap
 
 def random_graph(keys, rng):
     """One factor for each tag, with a random mount and with none."""
-    graph, of_kind = Graph(), {}
+    graph = Graph()
+    of_kind = {}
 
     def draw(size):
         scale = 10.0 ** rng.integers(-3, 3)
@@ -259,7 +263,8 @@ def random_graph(keys, rng):
 @settings(max_examples=15)
 @given(st.lists(st.integers(0, 2**64 - 1), min_size=10, max_size=10, unique=True), st.integers(0, 2**32))
 def test_round_trip_keeps_every_key_value_and_cost(tmp_path_factory, keys, seed):
-    graph, path = random_graph(keys, np.random.default_rng(seed)), tmp_path_factory.getbasetemp() / "round.g2o"
+    graph = random_graph(keys, np.random.default_rng(seed))
+    path = tmp_path_factory.getbasetemp() / "round.g2o"
     write_g2o(graph, path)
     again = read_graph(path)
     for key in keys:

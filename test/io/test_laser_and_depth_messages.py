@@ -9,9 +9,9 @@ from bag_writer import START, camera_info, header, image, laser, make
 from PIL import Image
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.messages import ScanDecoder
+from lsq_ros.support.errors import InputError
 
 CAMERA = Pinhole(50.0, 52.0, 15.5, 11.5)
 MILLIMETRES = np.random.default_rng(0).integers(500, 4000, (24, 32)).astype("u2")
@@ -32,7 +32,8 @@ def test_angles_come_from_start_increment_and_length(beams):
 
 def test_a_negative_increment_is_not_mirrored(rng):
     ranges = rng.uniform(1, 5, 101)
-    forward, backward = decoder().laser(laser(ranges, -0.5, 0.02)), decoder().laser(laser(ranges[::-1], 1.5, -0.02))
+    forward = decoder().laser(laser(ranges, -0.5, 0.02))
+    backward = decoder().laser(laser(ranges[::-1], 1.5, -0.02))
     np.testing.assert_allclose(backward.points[::-1], forward.points, atol=1e-6)
 
 

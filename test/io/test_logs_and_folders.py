@@ -11,12 +11,12 @@ from PIL import Image
 from pypcd4 import Encoding, PointCloud
 
 from lsq_ros.config import load_config
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se2
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.clouds import read_cloud, write_ply
 from lsq_ros.io.sources import open_source
 from lsq_ros.slam.scans import DroppedScan
+from lsq_ros.support.errors import InputError
 
 LOG = """# A log
 PARAM robot_frontlaser_offset 0.25 nohost 0
@@ -68,7 +68,8 @@ def test_a_cut_log_gives_its_whole_lines(tmp_path, caplog):
 
 @given(st.integers(0, 40), st.sampled_from([1.0, 1e6]))
 def test_ply_round_trip_keeps_millimetres_far_from_the_origin(tmp_path_factory, count, offset):
-    path, points = tmp_path_factory.getbasetemp() / "round.ply", POINTS[:count].astype(float) + offset
+    path = tmp_path_factory.getbasetemp() / "round.ply"
+    points = POINTS[:count].astype(float) + offset
     write_ply(points, path)
     np.testing.assert_allclose(read_cloud(path), points, atol=1e-5, rtol=0)
 

@@ -11,12 +11,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lsq_ros.atomic import write_atomically
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
 from lsq_ros.io import limits
 from lsq_ros.io.text import format_stamp, parse_stamp, read_lines
 from lsq_ros.io.trajectories import Relations, Trajectory, read_trajectory, read_truth, write_tum
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 CLEAN = "1700000000.123456789 1.5 -2 3 0 0 0.6 0.8\n1700000000.2 2.5 -2 3 0 0 0 1\n"
 STAMPS = [1700000000123456789, 1700000000200000000]
@@ -103,7 +103,8 @@ def test_stamps_lose_no_nanosecond(stamp):
 
 @given(st.integers(0, 10**6), st.integers(1, 20))
 def test_tum_round_trip(tmp_path_factory, seed, count):
-    rng, path = np.random.default_rng(seed), tmp_path_factory.getbasetemp() / "round.tum"
+    rng = np.random.default_rng(seed)
+    path = tmp_path_factory.getbasetemp() / "round.tum"
     written = Trajectory(rng.integers(0, 2 * 10**18, count), se3.to_matrix(se3.exp(rng.normal(size=(count, 6)) * 100)))
     write_tum(written, path)
     read = read_trajectory(path)
@@ -142,7 +143,8 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(failure, raised, tm
 
 
 def test_a_write_keeps_links_and_permissions(tmp_path):
-    path, link = saved(tmp_path, "old"), tmp_path / "link"
+    path = saved(tmp_path, "old")
+    link = tmp_path / "link"
     path.chmod(0o640)
     link.symlink_to(path)
     with write_atomically(link) as file:

@@ -21,7 +21,7 @@ def pytest_pycollect_makemodule(module_path, parent):
 @pytest.fixture(scope="module", autouse=True)
 def loopback(tmp_path_factory):
     """A domain for each file of tests."""
-    from lsq_ros.nodes.domain import private_domain
+    from lsq_ros.nodes.tools.domain import private_domain
 
     with private_domain(), pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROS_HOME", str(tmp_path_factory.mktemp("ros")))

@@ -10,10 +10,10 @@ from rclpy.parameter import Parameter, parameter_value_to_python
 from lsq_ros import msg
 from lsq_ros.io.messages import pose_of
 from lsq_ros.io.messages.observations import matrix_of
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.demo import diagnostics
-from lsq_ros.nodes.peer import NodeProcess, Peer
-from lsq_ros.nodes.records import to_constraint, to_keyframe
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.delivery.records import to_constraint, to_keyframe
+from lsq_ros.nodes.tools.demo import diagnostics
+from lsq_ros.nodes.tools.peer import NodeProcess, Peer
 
 COMPILING = 900.0
 
@@ -37,7 +37,9 @@ def block_matrix(block):
 class Bench(Peer):
     def __init__(self, stack, folder):
         super().__init__("test")
-        self.stack, self.folder, self.maps = stack, folder, folder / "maps"
+        self.stack = stack
+        self.folder = folder
+        self.maps = folder / "maps"
         stack.enter_context(self)
 
     def start(self, *kinds, **parameters):

@@ -10,9 +10,9 @@ import time
 from lsq_ros.msg import ReceiptArray
 
 from lsq_ros.evaluation.simulator import second_pass, simulate
-from lsq_ros.nodes.demo import diagnostics
-from lsq_ros.nodes.peer import Peer
-from lsq_ros.nodes.simulator import SimulatedRobot
+from lsq_ros.nodes.tools.demo import diagnostics
+from lsq_ros.nodes.tools.peer import Peer
+from lsq_ros.nodes.tools.simulator import SimulatedRobot
 
 
 def main(name, seconds):
@@ -24,7 +24,8 @@ def main(name, seconds):
         peer.wait_for(
             lambda: robot.is_heard() and peer.node.count_publishers("/lsq_backend/receipts"), "the nodes", 900
         )
-        started, linked = time.monotonic(), False
+        started = time.monotonic()
+        linked = False
         for index in range(simulation.count):
             peer.wait(started + index / 10 - time.monotonic())
             robot.publish(index)

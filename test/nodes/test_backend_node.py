@@ -17,14 +17,15 @@ from lsq_ros.config import Config
 from lsq_ros.evaluation.simulator import Detector, drifting_keyframes, second_pass, simulate
 from lsq_ros.geometry import se2
 from lsq_ros.io.messages import stamp_of
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.conversions import packed, to_header, to_pose, to_pose_with_covariance, to_transform
-from lsq_ros.nodes.demo import settle
-from lsq_ros.nodes.records import to_constraint, to_keyframe, to_observation
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_pose_with_covariance, to_transform
+from lsq_ros.nodes.delivery.records import to_constraint, to_keyframe, to_observation
+from lsq_ros.nodes.tools.demo import settle
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import LANDMARK_BIT, NO_POINTS, Constraint, Keyframe, pose_key
 
-Request, Response = GetCovariance.Request, GetCovariance.Response
+Request = GetCovariance.Request
+Response = GetCovariance.Response
 DRIVE = simulate("laser2d", seconds=20.0)
 SIGMAS = np.array([1.0, 0.01, 0.2, 0.003, 0.004, 0.005])
 STEP = se2.to_matrix(np.array([1.0, 0.0, np.pi / 4]))
@@ -48,7 +49,8 @@ def backend(shared_bench, process):
 def chain(count, trajectory=7):
     """Keyframes with no points, a metre and 45° apart."""
     for index in range(count):
-        key, pose = pose_key(trajectory, index), np.linalg.matrix_power(STEP, index)
+        key = pose_key(trajectory, index)
+        pose = np.linalg.matrix_power(STEP, index)
         keyframe = Keyframe(key, (index + 1) * 10**9, "lidar3d", pose, np.eye(4), NO_POINTS)
         motion = Constraint(trajectory, index - 1, "odometry", keyframe.stamp, key - 1, key, STEP, np.diag(SIGMAS**-2))
         yield keyframe, motion if index else None
@@ -73,17 +75,16 @@ def test_six_sigmas_keep_their_order_and_frame_through_topic_and_service(backend
     records = list(chain(2))
     ForeignFrontend(backend).send(records)
     first, second = (variable.key for variable in backend.graph(2, 1).variables)
-    body, turn = np.diag(SIGMAS**2), np.kron(np.eye(2), STEP[:3, :3])
+    body = np.diag(SIGMAS**2)
+    turn = np.kron(np.eye(2), STEP[:3, :3])
     for keys, kind in (([second], Request.KIND_MARGINAL), ([first, second], Request.KIND_RELATIVE)):
         for frame, expected in ((Request.FRAME_BODY, body), (Request.FRAME_PARENT, turn @ body @ turn.T)):
             reply = backend.covariance(keys, kind=kind, frame=frame)
             assert reply.frame == frame and apart(matrix(reply.blocks[0].estimates[0]), STEP) < 1e-9
             np.testing.assert_allclose(block_matrix(reply.blocks[0]), expected, atol=1e-9)
 
-    poses, tracking = (
-        backend.listen(PoseWithCovarianceStamped, "pose"),
-        backend.publisher(msg.Tracking, "lsq_backend/tracking"),
-    )
+    poses = backend.listen(PoseWithCovarianceStamped, "pose")
+    tracking = backend.publisher(msg.Tracking, "lsq_backend/tracking")
     backend.wait_for(lambda: tracking.publish(tracking_at(records[1][0])) or backend.wait(0.1) or poses, "a pose")
     in_map = poses[-1].pose.covariance.reshape(6, 6)
     np.testing.assert_allclose(in_map, turn @ body @ turn.T, atol=1e-9)
@@ -91,11 +92,13 @@ def test_six_sigmas_keep_their_order_and_frame_through_topic_and_service(backend
 
 
 def test_map_to_odom_corrects_another_nodes_odometry(backend):
-    records, tf = list(chain(3)), backend.listen(TFMessage, "/tf")
+    records = list(chain(3))
+    tf = backend.listen(TFMessage, "/tf")
     ForeignFrontend(backend).send(records)
     backend.wait_for(lambda: links(tf, "map"), "tf for a front-end that sends only keyframes")
     backend.graph(3, 2)
-    keyframe, T_wheel_base = records[-1][0], se2.to_matrix(np.array([5.0, -3.0, 1.0]))
+    keyframe = records[-1][0]
+    T_wheel_base = se2.to_matrix(np.array([5.0, -3.0, 1.0]))
     tracking = backend.publisher(msg.Tracking, "lsq_backend/tracking")
     keyframe = replace(keyframe, stamp=100 * 10**9)
 
@@ -113,7 +116,8 @@ def test_map_to_odom_corrects_another_nodes_odometry(backend):
 
 
 def test_covariances_and_tf_go_on_while_the_worker_is_busy(backend):
-    records, tf = list(chain(3)), backend.listen(TFMessage, "/tf")
+    records = list(chain(3))
+    tf = backend.listen(TFMessage, "/tf")
     ForeignFrontend(backend).send(records)
     backend.graph(3, 2)
     tracking = backend.publisher(msg.Tracking, "lsq_backend/tracking")
@@ -135,7 +139,8 @@ def test_requests_that_have_no_answer_get_a_status(backend):
     assert backend.covariance([]).status == Response.STATUS_UNKNOWN_KEY
     ForeignFrontend(backend).send([*chain(3), *chain(2, trajectory=8)])
     backend.graph(5, 3)
-    here, elsewhere = pose_key(7, 1), pose_key(8, 1)
+    here = pose_key(7, 1)
+    elsewhere = pose_key(8, 1)
     for keys, fields, status, failed in (
         ([here, 5, 2**64 - 1], {}, Response.STATUS_UNKNOWN_KEY, [5, 2**64 - 1]),
         ([here, elsewhere], {}, Response.STATUS_UNOBSERVABLE, [elsewhere]),
@@ -150,11 +155,10 @@ def test_requests_that_have_no_answer_get_a_status(backend):
 
 
 def test_gaps_are_asked_for_and_bad_or_repeated_records_do_no_harm(backend):
-    records, frontend = list(chain(8)), ForeignFrontend(backend)
-    offers, receipts = (
-        backend.publisher(msg.OfferArray, "lsq_backend/offers"),
-        backend.listen(msg.ReceiptArray, "lsq_backend/receipts"),
-    )
+    records = list(chain(8))
+    frontend = ForeignFrontend(backend)
+    offers = backend.publisher(msg.OfferArray, "lsq_backend/offers")
+    receipts = backend.listen(msg.ReceiptArray, "lsq_backend/receipts")
 
     def receipt(first):
         settle(backend)
@@ -229,7 +233,8 @@ def test_landmarks_pull_drift_out_and_have_blocks_with_poses(backend):
     assert variables[key].kind == msg.GraphVariable.KIND_POINT_LANDMARK
     (joint,) = backend.covariance([last.key, key], kind=Request.KIND_JOINT).blocks
     assert (joint.order, list(joint.dimensions)) == (["x", "y", "rz", "x", "y"], [3, 2])
-    covariance, marginals = block_matrix(joint), backend.covariance([last.key, key]).blocks
+    covariance = block_matrix(joint)
+    marginals = backend.covariance([last.key, key]).blocks
     np.testing.assert_allclose(covariance[:3, :3], block_matrix(marginals[0]), rtol=1e-6)
     np.testing.assert_allclose(covariance[3:, 3:], block_matrix(marginals[1]), rtol=1e-6)
     correlation = covariance / np.sqrt(np.outer(covariance.diagonal(), covariance.diagonal()))
@@ -240,7 +245,8 @@ def test_landmarks_pull_drift_out_and_have_blocks_with_poses(backend):
 def mapped(backend):
     """The back-end after a drive, which it has saved as office.lsq."""
     records = list(drifting_keyframes(DRIVE, 0.7, 0.0))
-    backend.frontend, backend.count = ForeignFrontend(backend), len(records)
+    backend.frontend = ForeignFrontend(backend)
+    backend.count = len(records)
     backend.frontend.send(records)
     backend.graph(len(records), len(records) - 1)
     assert call(backend, SaveMap, "save_map", name="office").success

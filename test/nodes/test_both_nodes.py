@@ -18,22 +18,24 @@ from visualization_msgs.msg import MarkerArray
 
 from lsq_ros import msg
 from lsq_ros.config import load_config, settings
-from lsq_ros.evaluation.replay import replay
 from lsq_ros.evaluation.simulator import Lidar, simulate, town
 from lsq_ros.geometry import se3
 from lsq_ros.io.messages import stamp_of
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.demo import drive, settle
-from lsq_ros.nodes.records import constraint_of
-from lsq_ros.nodes.simulator import SimulatedRobot
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.delivery.records import constraint_of
+from lsq_ros.nodes.tools.demo import drive, settle
+from lsq_ros.nodes.tools.simulator import SimulatedRobot
+from lsq_ros.pipeline.replay import replay
 
-Request, Response = GetCovariance.Request, GetCovariance.Response
+Request = GetCovariance.Request
+Response = GetCovariance.Response
 
 
 @pytest.fixture(scope="module")
 def run(shared_bench):
     """Eight seconds of town, round the first corner."""
-    bench, simulation = shared_bench, simulate(scene=town(0, (1, 1)), device=Lidar(columns=512), seconds=9.0)
+    bench = shared_bench
+    simulation = simulate(scene=town(0, (1, 1)), device=Lidar(columns=512), seconds=9.0)
     bench.start("frontend", "backend", ros__reliability="reliable", ros__map_period=0, frontend__max_range=70)
     heard = SimpleNamespace(
         bench=bench,
@@ -53,7 +55,8 @@ def run(shared_bench):
 
 def test_odometry_has_the_pose_twist_and_covariance_of_every_scan(run):
     assert [stamp_of(message) for message in run.odometry] == run.simulation.stamps.tolist()
-    last, report = run.odometry[-1], run.scans[-1]
+    last = run.odometry[-1]
+    report = run.scans[-1]
     assert (last.header.frame_id, last.child_frame_id) == ("odom", "base_link")
     assert apart(matrix(last.pose.pose), run.truth[-1]) < 0.2
     speed = apart(run.truth[-1], run.truth[-2]) * 10
@@ -80,7 +83,8 @@ def test_constraints_are_numbered_and_all_in_the_graph(run):
 
 
 def test_tf_leads_from_the_map_to_the_base(run):
-    correction, odometry = links(run.tf, "map")[-1], links(run.tf, "odom")[-1]
+    correction = links(run.tf, "map")[-1]
+    odometry = links(run.tf, "odom")[-1]
     assert (correction.child_frame_id, odometry.child_frame_id) == ("odom", "base_link")
     assert stamp_of(correction) - stamp_of(odometry) == 500_000_000
     T_map_base = matrix(correction.transform) @ matrix(odometry.transform)
@@ -94,7 +98,8 @@ def test_the_covariance_is_the_dense_inverse_of_the_hessian(run):
     keys = list(poses)
     hessian = np.zeros((6 * len(keys),) * 2)
     for constraint in (constraint_of(each.constraint) for each in run.graph.constraints):
-        ends, measured = (constraint.source, constraint.target), se3.from_matrix(constraint.T_source_target)
+        ends = (constraint.source, constraint.target)
+        measured = se3.from_matrix(constraint.T_source_target)
 
         def error(delta, ends=ends, measured=measured):
             a, b = (se3.compose(poses[key], se3.exp(d)) for key, d in zip(ends, delta.reshape(2, 6), strict=True))
@@ -170,7 +175,8 @@ def test_parameters_change_live_and_bad_values_are_refused(run):
         ("ros.store", "other", "clean it up first"),
         ("ros.sensor", "depth", "Start it again"),
     ):
-        before, result = bench.get("backend", name), bench.set("backend", name, value)
+        before = bench.get("backend", name)
+        result = bench.set("backend", name, value)
         assert not result.successful and reason in result.reason
         assert bench.get("backend", name) == before
     assert bench.set("backend", "solver.algorithm", "dogleg").successful

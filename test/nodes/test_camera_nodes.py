@@ -9,17 +9,18 @@ from tf2_msgs.msg import TFMessage
 from lsq_ros import msg
 from lsq_ros.evaluation.simulator import DepthCamera, simulate
 from lsq_ros.geometry import se3
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.conversions import packed, to_header, to_transform
-from lsq_ros.nodes.demo import drive
-from lsq_ros.nodes.sensor_messages import to_camera_info, to_depth_image
-from lsq_ros.nodes.simulator import SimulatedRobot
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import packed, to_header, to_transform
+from lsq_ros.nodes.tools.demo import drive
+from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_depth_image
+from lsq_ros.nodes.tools.simulator import SimulatedRobot
 
 
 def test_a_depth_camera_through_both_nodes(bench):
     simulation = simulate("depth", seconds=3.0)
     bench.start("frontend", "backend", ros__sensor="depth", ros__reliability="reliable")
-    reports, images = bench.listen(msg.Tracking, "lsq_frontend/tracking"), bench.publisher(Image, "depth/image_raw")
+    reports = bench.listen(msg.Tracking, "lsq_frontend/tracking")
+    images = bench.publisher(Image, "depth/image_raw")
     image = to_depth_image(simulation.scan(0), "camera_optical")
     images.publish(image)
     image.encoding = "rgb8"
@@ -36,10 +37,8 @@ def test_a_depth_camera_through_both_nodes(bench):
 def test_known_points_and_their_pixels_give_the_pose_despite_outliers(bench, rng):
     device = DepthCamera()
     bench.start("frontend", ros__sensor="pixels", ros__backend="")
-    odometry, reports = (
-        bench.listen(Odometry, "lsq_frontend/odometry"),
-        bench.listen(msg.Tracking, "lsq_frontend/tracking"),
-    )
+    odometry = bench.listen(Odometry, "lsq_frontend/odometry")
+    reports = bench.listen(msg.Tracking, "lsq_frontend/tracking")
     mount = to_transform(0, "base_link", "camera", device.T_base_sensor)
     bench.publisher(TFMessage, "/tf_static", qos.latched()).publish(TFMessage(transforms=[mount]))
     matches = bench.publisher(msg.PixelCorrespondences, "pixels")

@@ -7,7 +7,7 @@ from sensor_msgs.msg import PointField
 from lsq_ros.config import Config
 from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.io.messages import ScanDecoder, pose_of
-from lsq_ros.nodes.conversions import to_cloud, to_header, to_pose
+from lsq_ros.nodes.common.conversions import to_cloud, to_header, to_pose
 
 point_cloud2 = pytest.importorskip("sensor_msgs_py.point_cloud2", reason="needs a full ROS install")
 transformations = pytest.importorskip("tf_transformations", reason="needs a full ROS install")
@@ -30,7 +30,8 @@ def test_sensor_msgs_py_reads_the_clouds_that_we_write(rng):
 
 def test_rotations_agree_with_tf_transformations(rng):
     for angles in rng.uniform(-1.5, 1.5, (50, 3)) * [2, 1, 2]:
-        theirs, other = transformations.euler_matrix(*angles), so3.exp(rng.normal(size=3))
+        theirs = transformations.euler_matrix(*angles)
+        other = so3.exp(rng.normal(size=3))
         ours = pose_of(to_pose(theirs))
         assert abs(ours[3:] @ transformations.quaternion_from_euler(*angles)) == pytest.approx(1.0)
         np.testing.assert_allclose(se3.to_matrix(ours), transformations.quaternion_matrix(ours[3:]), atol=1e-12)

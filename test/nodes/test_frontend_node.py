@@ -12,10 +12,10 @@ from tf2_msgs.msg import TFMessage
 from lsq_ros import msg
 from lsq_ros.evaluation.simulator import Gyro, Wheels, simulate
 from lsq_ros.io.messages import stamp_of
-from lsq_ros.nodes import qos
-from lsq_ros.nodes.conversions import packed, to_header, to_pose, to_transform
-from lsq_ros.nodes.sensor_messages import to_laser_scan
-from lsq_ros.nodes.simulator import SimulatedRobot
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_transform
+from lsq_ros.nodes.tools.sensor_messages import to_laser_scan
+from lsq_ros.nodes.tools.simulator import SimulatedRobot
 from lsq_ros.slam.records import trajectory_of
 
 DRIVE = simulate("laser2d", seconds=8.0)
@@ -30,7 +30,8 @@ def process(shared_bench):
 
 class Trial:
     def __init__(self, bench):
-        self.bench, self.before = bench, {}
+        self.bench = bench
+        self.before = {}
 
     def begin(self, simulation=DRIVE, mounted=True, **parameters):
         bench = self.bench
@@ -196,8 +197,10 @@ def test_under_overload_the_newest_scan_wins_and_drops_are_counted(trial):
 def test_bad_scans_are_refused_with_a_reason_and_settings_act_between_scans(trial):
     trial.begin()
     trial.step(range(5))
-    empty, absurd = laser_scan(5), laser_scan(6)
-    empty.ranges, absurd.angle_increment = packed([np.nan] * 540, "f"), 45.0
+    empty = laser_scan(5)
+    absurd = laser_scan(6)
+    empty.ranges = packed([np.nan] * 540, "f")
+    absurd.angle_increment = 45.0
     refusals = [trial.answer(trial.robot.scans.publish, scan) for scan in (empty, absurd)]
     trial.set("ros.max_message_megabytes", 0.001)
     refusals.append(trial.step([7]))

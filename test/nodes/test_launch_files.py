@@ -11,7 +11,7 @@ from nav_msgs.msg import OccupancyGrid, Odometry
 from node_bench import COMPILING
 
 from lsq_ros.config import load_config
-from lsq_ros.nodes import qos
+from lsq_ros.nodes.common import qos
 
 pytestmark = pytest.mark.skipif(not shutil.which("ros2"), reason="needs the ros2 command, which the ROS wheels lack")
 

@@ -6,12 +6,12 @@ from contextlib import closing
 
 import pytest
 
-from lsq_ros.errors import InputError
-from lsq_ros.nodes.domain import private_domain
-from lsq_ros.nodes.map_folder import map_file
-from lsq_ros.nodes.outbox import Outbox, Span
-from lsq_ros.nodes.peer import NodeProcess
-from lsq_ros.nodes.worker import MAX_CALLS, Mailbox, Worker
+from lsq_ros.nodes.backend.map_folder import map_file
+from lsq_ros.nodes.common.worker import MAX_CALLS, Mailbox, Worker
+from lsq_ros.nodes.delivery.resend_buffer import ResendBuffer, Span
+from lsq_ros.nodes.tools.domain import private_domain
+from lsq_ros.nodes.tools.peer import NodeProcess
+from lsq_ros.support.errors import InputError
 
 
 def test_a_private_domain_is_nobody_elses_and_ends_with_its_block(monkeypatch):
@@ -25,7 +25,7 @@ def test_a_private_domain_is_nobody_elses_and_ends_with_its_block(monkeypatch):
     monkeypatch.setenv("ROS_DOMAIN_ID", str(first))
     with private_domain() as beside_the_users:
         assert beside_the_users != first
-    monkeypatch.setattr("lsq_ros.nodes.domain.DOMAINS", [taken])
+    monkeypatch.setattr("lsq_ros.nodes.tools.domain.DOMAINS", [taken])
     with pytest.raises(InputError, match="all taken"), private_domain():
         pass
 
@@ -38,7 +38,8 @@ def test_a_full_mailbox_drops_the_oldest():
 
 
 def test_a_worker_outlives_errors_and_bounds_its_calls():
-    started, release = threading.Event(), threading.Event()
+    started = threading.Event()
+    release = threading.Event()
     with Worker("test", lambda: 1 / 0) as worker:
         assert isinstance(worker.call(lambda: [][0]).exception(10), IndexError)
         worker.call(lambda: started.set() or release.wait(10))
@@ -51,8 +52,10 @@ def test_a_worker_outlives_errors_and_bounds_its_calls():
 
 
 def test_a_call_made_during_a_step_sees_what_was_set_before_it():
-    settings, applied = ["old"], []
-    stepping, release = threading.Event(), threading.Event()
+    settings = ["old"]
+    applied = []
+    stepping = threading.Event()
+    release = threading.Event()
 
     def step():
         applied.append(settings[-1])
@@ -68,7 +71,7 @@ def test_a_call_made_during_a_step_sees_what_was_set_before_it():
 
 
 def test_an_outbox_counts_only_unacknowledged_messages_as_lost():
-    with closing(Outbox(30)) as outbox:
+    with closing(ResendBuffer(30)) as outbox:
         for sequence in range(6):
             outbox.add(1, 5, sequence, bytes([sequence]) * 10)
             outbox.acknowledge(1, 5, min(sequence + 1, 2))
@@ -77,16 +80,17 @@ def test_an_outbox_counts_only_unacknowledged_messages_as_lost():
 
 
 def test_an_outbox_file_outlives_its_process_and_takes_no_other_file(tmp_path):
-    file, other = str(tmp_path / "outbox"), tmp_path / "notes.txt"
-    with closing(Outbox(100, file)) as outbox:
+    file = str(tmp_path / "outbox")
+    other = tmp_path / "notes.txt"
+    with closing(ResendBuffer(100, file)) as outbox:
         outbox.add(0, 5, 0, b"keyframe")
         with pytest.raises(InputError, match="file of its own"):
-            Outbox(100, file)
-    with closing(Outbox(100, file)) as outbox:
+            ResendBuffer(100, file)
+    with closing(ResendBuffer(100, file)) as outbox:
         assert (list(outbox.find(0, 5, [0])), outbox.size, outbox.unacknowledged) == ([b"keyframe"], 8, 1)
     other.write_text("notes " * 100)
     with pytest.raises(InputError, match="notes.txt"):
-        Outbox(100, str(other))
+        ResendBuffer(100, str(other))
     assert other.read_text() == "notes " * 100
 
 

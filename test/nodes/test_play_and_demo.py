@@ -13,7 +13,7 @@ from lsq_ros import msg
 from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import hall, simulate
 from lsq_ros.io.trajectories import read_trajectory
-from lsq_ros.nodes.demo import run_demo
+from lsq_ros.nodes.tools.demo import run_demo
 
 
 def play(bench, *arguments):
@@ -27,7 +27,8 @@ def play(bench, *arguments):
 def test_an_old_ros_1_bag_is_tracked_without_simulated_time(bench, data):
     settings = {"ros__sensor": "laser2d", "ros__reliability": "reliable", "ros__queue_size": 10_000}
     bench.start("frontend", input__base_frame="", **settings)
-    reports, clock = bench.listen(msg.Tracking, "lsq_frontend/tracking"), bench.collect(Clock, "/clock")
+    reports = bench.listen(msg.Tracking, "lsq_frontend/tracking")
+    clock = bench.collect(Clock, "/clock")
     tf = bench.listen(TFMessage, "/tf")
     published = play(bench, data / "bags" / "ros1_hokuyo_scan_tools.bag", "--rate", "8", "--wait", "--clock")
     bench.wait_for(lambda: len(reports) == published["/scan"], "every scan's report")

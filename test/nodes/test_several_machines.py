@@ -13,8 +13,8 @@ import pytest
 from lsq_ros.msg import Offer
 
 from lsq_ros.config import Config
-from lsq_ros.nodes.outbox import Outbox
-from lsq_ros.nodes.peer import NodeProcess
+from lsq_ros.nodes.delivery.resend_buffer import ResendBuffer
+from lsq_ros.nodes.tools.peer import NodeProcess
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import LOOP_SENDER, pose_key
 
@@ -65,7 +65,9 @@ def test_every_constraint_arrives_once_through_a_cut_link_and_a_killed_backend(h
             ip("-n", hosts["server"], "link", "set", f"port-{robot}", *how)
 
     with ExitStack() as stack:
-        backend, frontends, drivers = start_backend(), [], []
+        backend = start_backend()
+        frontends = []
+        drivers = []
         for robot in ROBOTS:
             settings = {"ros.sensor": "laser2d", "ros.backend": "/lsq_backend", "ros.reliability": "reliable"}
             settings |= {"input.base_frame": f"{robot}/base_link", "input.wheel_frame": f"{robot}/odom"}
@@ -89,7 +91,7 @@ def test_every_constraint_arrives_once_through_a_cut_link_and_a_killed_backend(h
 
     sent = {Offer.STREAM_KEYFRAMES: [], Offer.STREAM_CONSTRAINTS: []}
     for robot in ROBOTS:
-        with closing(Outbox(10**9, str(tmp_path / f"{robot}.outbox"))) as outbox:
+        with closing(ResendBuffer(10**9, str(tmp_path / f"{robot}.outbox"))) as outbox:
             for span in outbox.spans():
                 assert span.first == 0 and span.end > 20
                 sent[span.stream] += [(span.sender, sequence) for sequence in range(span.end)]

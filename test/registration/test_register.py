@@ -3,14 +3,15 @@
 import numpy as np
 import pytest
 
-from lsq_ros.errors import InputError
+from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.clouds import write_ply
-from lsq_ros.registration import locate_camera, motion, register
+from lsq_ros.registration import locate_camera, register
 from lsq_ros.registration.metrics import METRICS
+from lsq_ros.support.errors import InputError
 
-MOTION = motion.exp(np.array([0.5, -0.3, 0.1, 0.03, -0.02, 0.15]))
-PLANAR_MOTION = motion.exp(np.array([0.5, -0.3, 0.0, 0.0, 0.0, 0.15]))
+MOTION = se3_matrix.exp(np.array([0.5, -0.3, 0.1, 0.03, -0.02, 0.15]))
+PLANAR_MOTION = se3_matrix.exp(np.array([0.5, -0.3, 0.0, 0.0, 0.0, 0.15]))
 CAMERA = Pinhole(500.0, 510.0, 320.0, 240.0)
 
 
@@ -27,7 +28,7 @@ def seen_from(T, points):
 
 
 def assert_near(T, expected, metres, degrees):
-    error = motion.between(expected, np.array(T))
+    error = se3_matrix.local_coordinates(expected, np.array(T))
     assert np.linalg.norm(error[:3]) < metres
     assert np.degrees(np.linalg.norm(error[3:])) < degrees
 
@@ -44,17 +45,20 @@ def test_every_method_in_space_and_in_the_plane(rng, method):
 
 
 def test_survey_coordinates_and_missing_returns_change_nothing(rng):
-    fixed, moving, far = box(rng), seen_from(MOTION, box(rng)), np.array([5e5, 4e6, 100.0])
+    fixed = box(rng)
+    moving = seen_from(MOTION, box(rng))
+    far = np.array([5e5, 4e6, 100.0])
     spoiled = np.vstack([moving + far, np.zeros((3000, 3)), np.full((3000, 3), np.nan)])
     T = register(fixed + far, spoiled).T_fixed_moving
-    assert_near(motion.translation(-far) @ T @ motion.translation(far), MOTION, 0.005, 0.05)
+    assert_near(se3_matrix.translation(-far) @ T @ se3_matrix.translation(far), MOTION, 0.005, 0.05)
 
 
 def test_the_information_is_about_the_origin_of_the_moving_cloud(rng):
-    errors, offset = [], motion.translation(np.array([30.0, 0.0, 0.0]))
+    errors = []
+    offset = se3_matrix.translation(np.array([30.0, 0.0, 0.0]))
     for _ in range(12):
         result = register(box(rng, (10, 7), 400), seen_from(offset, box(rng, (10, 7), 400)), offset)
-        error = motion.between(result.T_fixed_moving, offset)[[0, 1, 5]]
+        error = se3_matrix.local_coordinates(result.T_fixed_moving, offset)[[0, 1, 5]]
         errors.append(error @ result.information @ error / 3)
     assert 0.3 < np.mean(errors) < 3
 
@@ -62,7 +66,7 @@ def test_the_information_is_about_the_origin_of_the_moving_cloud(rng):
 def test_a_plane_keeps_the_guess_in_the_three_directions_that_it_cannot_fix(rng):
     fixed, moving = (np.c_[rng.uniform(-5, 5, (4000, 2)), rng.normal(0, 0.005, 4000)] for _ in range(2))
     result = register(fixed, moving + [0, 0, 0.2], PLANAR_MOTION)
-    assert_near(result.T_fixed_moving, motion.translation(np.array([0, 0, -0.2])) @ PLANAR_MOTION, 0.005, 0.05)
+    assert_near(result.T_fixed_moving, se3_matrix.translation(np.array([0, 0, -0.2])) @ PLANAR_MOTION, 0.005, 0.05)
     assert len(result.degenerate_directions) == 3
     assert abs(result.degenerate_directions[:, 2:5]).max() < 0.01
     assert result.information[0, 0] < 1e-4 * result.information[2, 2]
@@ -96,7 +100,7 @@ def test_bad_arguments_are_named(rng, change, message):
 
 
 def test_the_command_reads_files_and_a_guess(rng, tmp_path, lsq):
-    turned = motion.exp(np.array([0, 0, 0, 0, 0, 1.5])) @ MOTION
+    turned = se3_matrix.exp(np.array([0, 0, 0, 0, 0, 1.5])) @ MOTION
     write_ply(box(rng), tmp_path / "fixed.ply")
     np.c_[seen_from(turned, box(rng)), np.zeros(6000)].astype("<f4").tofile(tmp_path / "moving.bin")
     files = ("register", tmp_path / "fixed.ply", tmp_path / "moving.bin")
@@ -123,13 +127,13 @@ def test_real_bunny_scans_a_third_of_a_right_angle_apart(data, lsq):
 
 
 def sightings(rng, count, outliers=0.0, flat=False, noise=0.5):
-    T_world_camera = motion.exp(rng.normal(size=6) * [50, 50, 50, 1, 1, 1])
+    T_world_camera = se3_matrix.exp(rng.normal(size=6) * [50, 50, 50, 1, 1, 1])
     seen = rng.uniform(-2, 2, (count, 3))
     seen[:, 2] = 6 + (0.5 * seen[:, 0] if flat else seen[:, 2])
     pixels = CAMERA.project(seen) + rng.normal(0, noise, (count, 2))
     wrong = round(outliers * count)
     pixels[:wrong] = rng.uniform(0, 480, (wrong, 2))
-    return T_world_camera, motion.transform(T_world_camera, seen), pixels
+    return T_world_camera, se3_matrix.transform(T_world_camera, seen), pixels
 
 
 @pytest.mark.parametrize(("outliers", "flat"), [(0.0, False), (0.7, False), (0.4, True)])
@@ -140,7 +144,7 @@ def test_a_camera_is_located_with_no_guess_and_an_honest_covariance(rng, outlier
         result = locate_camera(points, pixels, CAMERA)
         assert_near(result.T_fixed_moving, T, 0.06, 0.6)
         assert result.converged and abs(result.overlap - (1 - outliers)) < 0.03
-        error = motion.between(result.T_fixed_moving, T)
+        error = se3_matrix.local_coordinates(result.T_fixed_moving, T)
         errors.append(error @ result.information @ error / 6)
     assert 0.3 < np.mean(errors) < 3
 

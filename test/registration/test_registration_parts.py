@@ -3,15 +3,15 @@
 import numpy as np
 import pytest
 
-from lsq_ros.geometry import se3
+from lsq_ros.geometry import se3, se3_matrix
 from lsq_ros.geometry.camera import Pinhole
-from lsq_ros.registration import PlaneToPlane, PointToPoint, Surface, estimate_surface, motion, thin
+from lsq_ros.registration import PlaneToPlane, PointToPoint, Surface, estimate_surface, voxel_downsample
+from lsq_ros.registration.downsampling import downsample_sweep
 from lsq_ros.registration.metrics import METRICS, Metric
 from lsq_ros.registration.pnp import Reprojection
-from lsq_ros.registration.sweep import Sweep, reduce_depth
-from lsq_ros.registration.sweep_factor import Prediction, SweepFactor
-from lsq_ros.registration.thinning import thin_sweep
-from lsq_ros.registration.voxel_map import VoxelMap
+from lsq_ros.slam.frontend.local_map.voxel_map import VoxelMap
+from lsq_ros.slam.frontend.preprocessing.sweep import Sweep, reduce_depth
+from lsq_ros.slam.frontend.tracking.sweep_factor import Prediction, SweepFactor
 from lsq_ros.solver import Kernel, check_jacobians
 
 
@@ -19,33 +19,34 @@ from lsq_ros.solver import Kernel, check_jacobians
 def test_single_motions_agree_with_the_batched_geometry(rng, angle):
     axis = rng.normal(size=3)
     twist = np.concatenate([rng.normal(size=3), axis / np.linalg.norm(axis) * angle])
-    T = motion.exp(twist)
+    T = se3_matrix.exp(twist)
     np.testing.assert_allclose(T, se3.to_matrix(se3.exp(twist)), atol=1e-8)
-    np.testing.assert_allclose(motion.log(T), twist, atol=1e-6)
-    np.testing.assert_allclose(motion.from_value(se3.exp(twist)), T, atol=1e-8)
-    np.testing.assert_allclose(motion.adjoint(T), se3.adjoint(se3.exp(twist)), atol=1e-8)
-    np.testing.assert_allclose(motion.inverse(T) @ T, np.eye(4), atol=1e-8)
+    np.testing.assert_allclose(se3_matrix.log(T), twist, atol=1e-6)
+    np.testing.assert_allclose(se3_matrix.from_value(se3.exp(twist)), T, atol=1e-8)
+    np.testing.assert_allclose(se3_matrix.adjoint(T), se3.adjoint(se3.exp(twist)), atol=1e-8)
+    np.testing.assert_allclose(se3_matrix.inverse(T) @ T, np.eye(4), atol=1e-8)
 
 
 def test_deskewing_follows_the_screw_motion(rng):
-    points, times = rng.normal(size=(50, 3)) * 20, rng.uniform(-0.05, 0.05, 50)
+    points = rng.normal(size=(50, 3)) * 20
+    times = rng.uniform(-0.05, 0.05, 50)
     velocity = np.array([20.0, 1.0, 0.5, 0.3, -0.5, 2.0])
     expected = se3.transform(se3.exp(times[:, None] * velocity), points)
-    np.testing.assert_allclose(motion.deskew(points, times, velocity), expected, atol=1e-5)
+    np.testing.assert_allclose(se3_matrix.deskew(points, times, velocity), expected, atol=1e-5)
 
 
 def test_thinning_gives_centroids_and_drops_what_is_not_a_return():
     bad = [[np.nan, 0, 1], [np.inf, 0, 1], [0, 0, 0], [500, 0, 0], [3, 3, 3]]
     points = np.array([[5.01, 1.0, 1.0], [-7.0, 2.0, 0.0], *bad, [5.03, 1.0, 1.0]])
-    centroids, times = thin_sweep(points, np.array([0.0, 0.5, 0, 0, 0, 0, np.nan, 0.2]), 1.0, 0.0, 100.0)
+    centroids, times = downsample_sweep(points, np.array([0.0, 0.5, 0, 0, 0, 0, np.nan, 0.2]), 1.0, 0.0, 100.0)
     np.testing.assert_allclose(centroids, [[5.02, 1, 1], [-7, 2, 0]], atol=1e-6)
     np.testing.assert_allclose(times, [0.1, 0.5], atol=1e-6)
 
 
 def test_thinning_keeps_every_voxel_of_a_cloud_larger_than_its_first_table():
     points = np.mgrid[1:41, :40, :40].reshape(3, -1).T * 1.0
-    np.testing.assert_array_equal(thin(points, 0.2), points)
-    np.testing.assert_array_equal(thin_sweep(points, None, 0.2, 0.0, 100.0)[0], points)
+    np.testing.assert_array_equal(voxel_downsample(points, 0.2), points)
+    np.testing.assert_array_equal(downsample_sweep(points, None, 0.2, 0.0, 100.0)[0], points)
 
 
 @pytest.mark.parametrize("planar", [False, True])
@@ -58,7 +59,8 @@ def test_plane_fits_match_an_eigendecomposition(rng, planar):
 
 
 def test_a_reduced_depth_image_lies_on_the_surface_and_not_across_its_edges():
-    camera, (rows, columns) = Pinhole(500, 510, 322, 236), np.mgrid[:480, :640]
+    camera = Pinhole(500, 510, 322, 236)
+    rows, columns = np.mgrid[:480, :640]
     depth = np.where(columns < 302, 2 / (1 - 0.5 * (rows - camera.cy) / camera.fy), 5.0)
     depth[::3, ::5], depth[1::7, ::3] = np.nan, 0.0
     points, view = reduce_depth(depth, camera, np.eye(4), 0.1, 10.0)
@@ -80,7 +82,8 @@ def slope(factor, value, kernel, step=1e-6):
 @pytest.mark.parametrize("method", METRICS)
 def test_b_is_the_gradient_and_H_its_derivative(rng, method, planar):
     surface = estimate_surface(rng.normal(size=(600, 3)) * [1, 1, 0 if planar else 0.3], 0.05, planar)
-    factor, kernel = METRICS[method](surface, surface, planar=planar, slack=0.1), Kernel("cauchy", 2.0)
+    factor = METRICS[method](surface, surface, planar=planar, slack=0.1)
+    kernel = Kernel("cauchy", 2.0)
     kind = factor.variables[0]
     identity = np.zeros((1, 3)) if planar else se3.IDENTITY[None]
 
@@ -99,16 +102,19 @@ def test_b_is_the_gradient_and_H_its_derivative(rng, method, planar):
 
 @pytest.mark.parametrize("kernel", [Kernel(), Kernel("huber", 1.0)])
 def test_the_moments_of_point_to_point_equal_its_rows(rng, kernel):
-    fixed, moving = Surface(rng.normal(size=(500, 3))), Surface(rng.normal(size=(400, 3)))
+    fixed = Surface(rng.normal(size=(500, 3)))
+    moving = Surface(rng.normal(size=(400, 3)))
     factor = PointToPoint(fixed, moving, rng.integers(400, size=(90_001, 2)), slack=0.7)
-    T = motion.exp(rng.normal(size=6))
-    (fast, totals), (plain, expected) = factor._gram(T, kernel, True), Metric._gram(factor, T, kernel, True)
+    T = se3_matrix.exp(rng.normal(size=6))
+    fast, totals = factor._gram(T, kernel, True)
+    plain, expected = Metric._gram(factor, T, kernel, True)
     np.testing.assert_allclose(fast[:6], plain[:6], rtol=1e-9, atol=1e-6)
     np.testing.assert_allclose(totals[:2], expected[:2])
 
 
 def test_the_reprojection_jacobian(rng):
-    points, pixels = rng.normal(size=(20, 3)) + [0, 0, 8], rng.uniform(0, 400, (20, 2))
+    points = rng.normal(size=(20, 3)) + [0, 0, 8]
+    pixels = rng.uniform(0, 400, (20, 2))
     poses = se3.exp(rng.normal(size=(20, 6)) * 0.1)
     assert check_jacobians(Reprojection(points, pixels, Pinhole(500, 520, 320, 240)), poses, points, pixels) < 1e-5
 
@@ -119,7 +125,8 @@ def floor_sweep(rng, count=3000):
 
 
 def test_the_gradient_of_a_sweep_with_its_velocity_and_priors(rng):
-    sweep, local_map = floor_sweep(rng), VoxelMap()
+    sweep = floor_sweep(rng)
+    local_map = VoxelMap()
     local_map.add(sweep, np.zeros(6), np.eye(4), None)
     scan = Surface(sweep.points)
     factor = SweepFactor(METRICS["point_to_plane"](local_map.begin(sweep, False), scan), with_velocity=True)
@@ -131,9 +138,11 @@ def test_the_gradient_of_a_sweep_with_its_velocity_and_priors(rng):
 
 
 def test_the_local_map_stays_bounded_on_an_endless_drive(rng):
-    sweep, local_map, sizes = floor_sweep(rng), VoxelMap(), []
+    sweep = floor_sweep(rng)
+    local_map = VoxelMap()
+    sizes = []
     for step in range(200):
-        T = motion.translation(np.array([3e5 + 2.0 * step, -4e5, 0.0]))
+        T = se3_matrix.translation(np.array([3e5 + 2.0 * step, -4e5, 0.0]))
         local_map.add(sweep, np.zeros(6), T, None)
         sizes.append(len(local_map))
     assert max(sizes[100:]) <= 1.02 * max(sizes[:50])

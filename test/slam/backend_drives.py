@@ -36,12 +36,17 @@ class Drive:
     """A robot's records. Its odometry starts at the identity, and errs by `drift` at each step."""
 
     def __init__(self, truth, planar, trajectory=1, robot="", drift=None, sigma=0.05):
-        self.truth, self.planar, self.trajectory, self.robot = truth, planar, trajectory, robot
+        self.truth = truth
+        self.planar = planar
+        self.trajectory = trajectory
+        self.robot = robot
         self.information = np.eye(3 if planar else 6) / sigma**2
         self.keys = [pose_key(trajectory, index) for index in range(len(truth))]
-        self.keyframes, self.odometry = [], []
+        self.keyframes = []
+        self.odometry = []
         self._observed = 0
-        T_odom_base, sensor = np.eye(4), "laser2d" if planar else "lidar3d"
+        T_odom_base = np.eye(4)
+        sensor = "laser2d" if planar else "lidar3d"
         for index, key in enumerate(self.keys):
             if index:
                 step = np.linalg.inv(truth[index - 1]) @ truth[index] @ (np.eye(4) if drift is None else drift)
@@ -69,7 +74,8 @@ class Drive:
 
     def see(self, index, T_world_marker, kind="point", name=None, mount=None, flat=None, sigma=0.01):
         """An exact observation at a keyframe. A `flat` one has the numbers of a 2D sensor."""
-        mount, flat = np.eye(4) if mount is None else mount, self.planar if flat is None else flat
+        mount = np.eye(4) if mount is None else mount
+        flat = self.planar if flat is None else flat
         seen = np.linalg.inv(self.truth[index] @ mount) @ T_world_marker
         x, y, z = point = seen[:3, 3]
         angles = [np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))][: 2 - flat]

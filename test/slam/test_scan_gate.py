@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.slam.scans import DroppedScan, LaserScan
+from lsq_ros.support.errors import InputError
 
 MS = 10**6
 UPSIDE_DOWN = np.array([0.2, 0, 0.3, 1, 0, 0, 0.0])

@@ -10,8 +10,10 @@ from lsq_ros.solver import Covariance, Graph, Kernel, Solver, SolverConfig, Unob
 def test_blocks_equal_the_dense_inverse(rng):
     graph = landmark_graph(rng)
     Solver().solve(graph)
-    (H, rows), covariance = hessian(graph), Covariance(graph)
-    inverse, marginals = np.linalg.inv(H.toarray()), covariance.marginals()
+    H, rows = hessian(graph)
+    covariance = Covariance(graph)
+    inverse = np.linalg.inv(H.toarray())
+    marginals = covariance.marginals()
     for key, block in rows.items():
         np.testing.assert_allclose(marginals[key], inverse[block, block], rtol=1e-7, atol=1e-14)
     order = np.r_[rows[1050], rows[24], rows[3]]
@@ -30,7 +32,8 @@ def test_a_relative_covariance_is_the_marginal_with_the_first_pose_fixed(kind, r
 
 
 def test_monte_carlo_agrees(rng):
-    errors, (group, between) = [], GROUPS[SE2]
+    errors = []
+    group, between = GROUPS[SE2]
     for _ in range(300):
         edges, measured, odometry, truth = laps(SE2, 24, rng)
         graph = Graph()
@@ -81,7 +84,8 @@ def test_one_position_leaves_the_heading_unobservable(count, rng):
 
 
 def test_the_end_of_a_long_chain_is_uncertain_but_observable():
-    graph, count = Graph(), 5000
+    graph = Graph()
+    count = 5000
     graph.add_variables(SE2, np.arange(count + 1), np.outer(np.arange(count + 1), [1, 0, 0]), np.arange(count + 1) == 0)
     edges = np.c_[np.arange(count), np.arange(count) + 1]
     graph.add_factors(Between2(), edges, np.tile([1.0, 0, 0], (count, 1)), np.diag([1e4, 1e4, 1e6]))

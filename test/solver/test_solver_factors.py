@@ -5,7 +5,7 @@ from problems import GROUPS, Sighting, pose_graph
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3, vector
 from lsq_ros.geometry import se2, se3
 from lsq_ros.solver import CorrespondenceFactor, Factor, Graph, Kernel, Solver, SolverConfig, Variable, check_jacobians
-from lsq_ros.solver.kernels import KERNEL_NAMES, robustify_all
+from lsq_ros.solver.optimize.robust_kernels import KERNEL_NAMES, robustify_all
 
 
 @pytest.mark.parametrize("kind", [SE2, SE3])
@@ -22,7 +22,8 @@ def test_between_has_the_right_error_and_jacobians(kind, rng):
 @pytest.mark.parametrize("kind", [SE2, SE3])
 @pytest.mark.parametrize("scale", [0.0, 1e-7, 1e-3, 5e-3, 1.0])
 def test_compiled_retraction_equals_boxplus(kind, scale, rng):
-    values, delta = GROUPS[kind][0].exp(rng.normal(size=(30, kind.dim))), scale * rng.normal(size=(30, kind.dim))
+    values = GROUPS[kind][0].exp(rng.normal(size=(30, kind.dim)))
+    delta = scale * rng.normal(size=(30, kind.dim))
     np.testing.assert_allclose(kind.retract(values, delta), kind.boxplus(values, delta), atol=1e-12)
 
 
@@ -64,7 +65,8 @@ class AnalyticSighting(Factor):
     variables = (SE2, Point2)
 
     def linearize(self, pose, point, seen):
-        local, jacobian = se2.untransform(pose, point), np.zeros((len(pose), 2, 5))
+        local = se2.untransform(pose, point)
+        jacobian = np.zeros((len(pose), 2, 5))
         jacobian[:, :, :2] = -np.eye(2)
         jacobian[:, 0, 2], jacobian[:, 1, 2] = local[:, 1], -local[:, 0]
         jacobian[:, :, 3:] = se2.to_matrix(pose)[:, :2, :2].transpose(0, 2, 1)
@@ -93,7 +95,8 @@ def test_the_checker_catches_a_wrong_jacobian(rng):
 
 
 def test_the_three_levels_mix_in_one_graph_and_agree(rng):
-    base, seen = pose_graph(SE2, 30, rng), rng.normal(size=(3, 10, 2))
+    base = pose_graph(SE2, 30, rng)
+    seen = rng.normal(size=(3, 10, 2))
     base.add_variables(Point2, 100, [1.0, 1.0])
     estimates = []
     for models in ([Sighting()] * 3, [Sighting(), AnalyticSighting(), DirectSighting()]):
@@ -154,7 +157,8 @@ class Alignment(CorrespondenceFactor):
 
 
 def test_a_finder_rewrites_the_pairs_between_iterations(rng):
-    truth, fixed = se3.exp(np.array([0.1, -0.1, 0.05, 0.05, 0.1, -0.1])), rng.uniform(-2, 2, (200, 3))
+    truth = se3.exp(np.array([0.1, -0.1, 0.05, 0.05, 0.1, -0.1]))
+    fixed = rng.uniform(-2, 2, (200, 3))
     moving = np.r_[se3.untransform(truth, fixed)[::-1], rng.uniform(5, 6, (20, 3))]
 
     def nearest(factor, pose):

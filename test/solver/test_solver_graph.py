@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 from problems import Sighting, landmark_graph, pose_graph
 
-from lsq_ros.errors import InputError
 from lsq_ros.factors.pose_pose import Between2
 from lsq_ros.factors.variables import SE2, Point2, vector
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.solver import CorrespondenceFactor, Factor, Graph, Kernel, Solver, Status, load_graph, save_graph
+from lsq_ros.support.errors import InputError
 
 
 def test_keys_are_exact_to_64_bits():
-    graph, keys = Graph(), [2**64 - 1, 2**63 + 1, 2**53 + 1, 2**53, 0]
+    graph = Graph()
+    keys = [2**64 - 1, 2**63 + 1, 2**53 + 1, 2**53, 0]
     graph.add_variables(vector(1), keys, np.arange(5.0))
     assert graph.keys().tolist() == keys
     assert [graph.value(key)[0] for key in keys] == [0, 1, 2, 3, 4]
@@ -48,7 +49,8 @@ def test_removing_keeps_the_rest_and_its_ids(rng):
     graph = landmark_graph(rng)
     sightings = graph.batches[1]
     kept = sightings.ids[~np.isin(sightings.keys, [5, 1003]).any(axis=1)][1:]
-    chi2, point = graph.factor_chi2(kept), graph.value(1100)
+    chi2 = graph.factor_chi2(kept)
+    point = graph.value(1100)
     graph.remove_factors(kept[0] - 1)
     graph.remove_variables([5, 1003])
     np.testing.assert_array_equal(graph.batches[1].ids, kept)

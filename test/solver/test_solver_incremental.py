@@ -10,7 +10,8 @@ from lsq_ros.solver import Covariance, Graph, IncrementalSolver, Kernel, Solver,
 
 def drive(kind, count, rng, fixed=True, **options):
     """Feeds a graph pose by pose, and yields after each update."""
-    (group, between), (edges, measured, _, _) = GROUPS[kind], laps(kind, count, rng, **options)
+    group, between = GROUPS[kind]
+    edges, measured, _, _ = laps(kind, count, rng, **options)
     graph = Graph()
     graph.add_variables(kind, 0, group.IDENTITY, fixed=fixed)
     solver = IncrementalSolver(graph)
@@ -39,9 +40,12 @@ def test_every_update_is_near_the_batch_optimum(kind, fixed, rng):
 
 
 def test_odometry_touches_the_same_few_variables_however_long_the_graph(rng):
-    graph, count = Graph(), 50_000
+    graph = Graph()
+    count = 50_000
     graph.add_variables(SE2, np.arange(count), np.outer(np.arange(count), [1, 0, 0]), np.arange(count) == 0)
-    edges, step, information = np.c_[np.arange(count - 1), np.arange(1, count)], [1.0, 0, 0], np.diag([400, 400, 1e4])
+    edges = np.c_[np.arange(count - 1), np.arange(1, count)]
+    step = [1.0, 0, 0]
+    information = np.diag([400, 400, 1e4])
     graph.add_factors(Between2(), edges, np.tile(step, (count - 1, 1)), information)
     solver = IncrementalSolver(graph)
     assert solver.update().full
@@ -56,7 +60,9 @@ def test_odometry_touches_the_same_few_variables_however_long_the_graph(rng):
 
 def test_odometry_that_the_estimate_satisfies_waits_until_it_is_needed(rng):
     *_, (graph, solver, _) = drive(SE2, 60, rng)
-    step, information, updates = np.array([1.0, 0.0, 0.1]), np.eye(3) * 2500, []
+    step = np.array([1.0, 0.0, 0.1])
+    information = np.eye(3) * 2500
+    updates = []
     for key in range(60, 80):
         graph.add_variables(SE2, key, se2.compose(graph.value(key - 1), step))
         graph.add_factors(Between2(), [key - 1, key], step, information)
@@ -75,7 +81,8 @@ def test_a_loop_across_much_drift_closes(kind, rng):
 def test_covariances_from_the_tree_are_close_to_the_exact_ones(rng):
     *_, (graph, solver, _) = drive(SE2, 120, rng)
     graph.add_variables(SE2, 500, np.zeros(3))
-    cheap, exact = solver.covariance(), Covariance(graph)
+    cheap = solver.covariance()
+    exact = Covariance(graph)
     for ours, theirs in [
         *zip(cheap.marginals().values(), exact.marginals().values(), strict=True),
         *zip(cheap.relatives(119, [0, 7, 100]), exact.relatives(119, [0, 7, 100]), strict=True),
@@ -100,7 +107,8 @@ def test_pieces_float_until_they_are_joined_or_anchored(rng):
 
 
 def test_landmarks_join_and_a_lone_bearing_does_no_harm(rng):
-    truth, points = laps(SE2, 80, rng)[3], rng.uniform(-6, 6, (8, 2))
+    truth = laps(SE2, 80, rng)[3]
+    points = rng.uniform(-6, 6, (8, 2))
     for key, (graph, solver, _) in enumerate(drive(SE2, 80, rng), start=1):
         seen = se2.untransform(truth[key], points[key % 8]) + rng.normal(0, 0.05, 2)
         if 1000 + key % 8 not in graph:
@@ -136,7 +144,8 @@ def test_a_kernel_shields_the_estimate(rng):
 
 
 def test_a_loop_disturbs_only_its_own_stretch_of_a_long_chain(rng):
-    graph, twist = Graph(), np.array([1.0, 0, 0.02, 0, 0, 2 * np.pi / 50])
+    graph = Graph()
+    twist = np.array([1.0, 0, 0.02, 0, 0, 2 * np.pi / 50])
     graph.add_variables(SE3, 0, se3.IDENTITY, fixed=True)
     solver = IncrementalSolver(graph)
     for key in range(1, 1001):

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
 
-from lsq_ros import threads
 from lsq_ros.solver.linear.block_matrix import add_quadratics, lay_out
 from lsq_ros.solver.linear.choice import make_linear_solver
 from lsq_ros.solver.linear.cholesky import Cholesky, sparse_fronts
 from lsq_ros.solver.linear.inverse import diagonal_blocks
+from lsq_ros.support import threads
 
 
 def system(dims, pairs, rng):
@@ -56,20 +56,23 @@ def test_the_selected_inverse_equals_the_dense_one(rng):
     matrix, dense = system(dims, np.r_[grid(9), rng.integers(0, 100, (20, 2))], rng)
     cholesky = Cholesky(matrix, sparse_fronts(matrix))
     cholesky.factorize(np.zeros(matrix.size))
-    (blocks, places), inverse = diagonal_blocks(cholesky.U, dims), np.linalg.inv(dense)
+    blocks, places = diagonal_blocks(cholesky.U, dims)
+    inverse = np.linalg.inv(dense)
     for i, (start, end) in enumerate(zip(matrix.offsets, matrix.offsets[1:], strict=False)):
         np.testing.assert_allclose(blocks[places[i] : places[i + 1]], inverse[start:end, start:end].ravel(), atol=1e-12)
 
 
 def test_the_ordering_keeps_a_grid_sparse():
     matrix, _ = lay_out(np.full(2500, 6), [grid(50)])
-    tree, banded = sparse_fronts(matrix), 2500 * 50 * 36
+    tree = sparse_fronts(matrix)
+    banded = 2500 * 50 * 36
     assert (tree.heights * (tree.widths - tree.heights / 2)).sum() < 0.36 * banded
 
 
 def test_the_result_does_not_depend_on_the_threads(rng, monkeypatch):
     matrix, _ = system(np.full(400, 6), grid(20), rng)
-    rhs, results = rng.normal(size=matrix.size), []
+    rhs = rng.normal(size=matrix.size)
+    results = []
     for count in (1, 2, 5):
         monkeypatch.setattr(threads, "_limit", count)
         results.append(make_linear_solver("cholesky", matrix).solve(np.zeros(matrix.size), rhs))

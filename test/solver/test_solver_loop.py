@@ -35,7 +35,8 @@ def scalar_graph(start):
 
 def test_the_optimum_is_scipys(rng):
     graph = pose_graph(SE2, 25, rng)
-    batch, start = graph.batches[0], graph.values(np.arange(25))
+    batch = graph.batches[0]
+    start = graph.values(np.arange(25))
 
     def residuals(flat):
         poses = np.r_[start[:1], flat.reshape(-1, 3)]
@@ -50,7 +51,8 @@ def test_all_algorithms_and_linear_solvers_reach_one_optimum(algorithm, linear_s
     if linear_solver == "cholmod":
         pytest.importorskip("sksparse")
     graph = landmark_graph(rng)
-    best, initial = Solver().solve(graph.copy()).chi2, graph.chi2()
+    best = Solver().solve(graph.copy()).chi2
+    initial = graph.chi2()
     result = Solver(SolverConfig(algorithm=algorithm, linear_solver=linear_solver)).solve(graph)
     assert result.converged
     assert (result.chi2_initial, result.chi2, graph.chi2()) == pytest.approx((initial, best, best), rel=1e-5)
@@ -122,8 +124,10 @@ def test_levels_run_from_coarse_to_fine():
 
 
 def test_a_view_moves_only_its_variables(rng):
-    graph, rest = pose_graph(SE2, 40, rng), np.arange(30)
-    twin, before = graph.copy(), graph.values(rest)
+    graph = pose_graph(SE2, 40, rng)
+    rest = np.arange(30)
+    twin = graph.copy()
+    before = graph.values(rest)
     Solver().solve(graph.view(np.arange(30, 40)))
     twin.set_status(rest, Status.FIXED)
     Solver(SolverConfig(cost_tolerance=1e-12)).solve(twin)
@@ -134,7 +138,8 @@ def test_a_view_moves_only_its_variables(rng):
 def test_a_disabled_variable_switches_its_factors_off(rng):
     graph = pose_graph(SE2, 21, rng)
     graph.set_status(20, Status.DISABLED)
-    before, result = graph.value(20), Solver().solve(graph)
+    before = graph.value(20)
+    result = Solver().solve(graph)
     assert result.factors == 19 and result.chi2 < 1e-12
     np.testing.assert_array_equal(graph.value(20), before)
 
@@ -143,7 +148,8 @@ def test_floating_pieces_and_isolated_variables_are_solved_and_named(rng):
     graph = pose_graph(SE2, 30, rng, fixed=False)
     graph.add_variables(SE2, [51, 50, 99], rng.normal(size=(3, 3)))
     graph.add_factors(Between2(), [50, 51], [1.0, 0.0, 0.5])
-    before, result = graph.values([0, 50, 99]), Solver().solve(graph)
+    before = graph.values([0, 50, 99])
+    result = Solver().solve(graph)
     assert result.converged and sorted(result.unanchored) == [0, 50, 99]
     np.testing.assert_array_equal(graph.values([0, 50, 99]), before)
     np.testing.assert_allclose(se2.between(*graph.values([50, 51])), [1.0, 0.0, 0.5], atol=1e-9)
@@ -173,7 +179,8 @@ def test_an_empty_graph_is_solved():
 
 def test_graduated_non_convexity_rejects_exactly_the_false_loops(rng):
     graph = pose_graph(SE2, 200, rng)
-    clean, batch = graph.copy(), graph.batches[0]
+    clean = graph.copy()
+    batch = graph.batches[0]
     Solver().solve(clean)
     loops = batch.ids[np.diff(batch.keys)[:, 0] != 1]
     false = graph.add_factors(

@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from lsq_ros.arrays import Bools, Floats, Ints
 from lsq_ros.config import Config
 from lsq_ros.evaluation.report import page
 from lsq_ros.evaluation.report.page import Card, Chart, Layer, Page, Picture, Series
@@ -16,9 +15,11 @@ from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.solver import Graph, Iteration, Result, Variable
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.choice import automatic_fronts
-from lsq_ros.solver.problem import Problem
+from lsq_ros.solver.optimize.problem import Problem
+from lsq_ros.support.arrays import Bools, Floats, Ints
 
-_POSES, _POINTS = {SE2: 2, SE3: 3, Sim3: 3}, {Point2: 2, Point3: 3}  # With the numbers that are their position.
+_POSES = {SE2: 2, SE3: 3, Sim3: 3}
+_POINTS = {Point2: 2, Point3: 3}  # With the numbers that are their position.
 _PIXELS = 480
 
 
@@ -35,7 +36,8 @@ def write_graph_report(
 
     Disabled factors are shown as rejected. An incremental solve has `update_seconds` in place of iterations.
     """
-    factors, rejected = sum(map(len, graph.batches)), sum(int((~batch.enabled).sum()) for batch in graph.batches)
+    factors = sum(map(len, graph.batches))
+    rejected = sum(int((~batch.enabled).sum()) for batch in graph.batches)
     contents = [(kind.__name__, f"{len(graph.keys(kind)):,} variables") for kind in graph.store.kinds]
     Page(
         title=name,
@@ -124,13 +126,15 @@ def _sparsity(matrix: BlockMatrix) -> Iterator[Picture]:
         return
     side = min(count, _PIXELS)
     pixel_of = np.arange(count) * side // count
-    rows, image = np.arange(count).repeat(np.diff(matrix.starts)), np.zeros((side, side), bool)
+    rows = np.arange(count).repeat(np.diff(matrix.starts))
+    image = np.zeros((side, side), bool)
     image[pixel_of[rows], pixel_of[matrix.columns]] = True
     entries = int((matrix.dims[rows] * matrix.dims[matrix.columns]).sum())
     note = f"{matrix.size:,} rows and {entries:,} entries ({entries / matrix.size**2:.2%}), in the file's order."
     yield Picture("Sparsity of H", note, _png(image, page.PLAIN))
 
-    tree, image = automatic_fronts(matrix), np.zeros((side, side), bool)
+    tree = automatic_fronts(matrix)
+    image = np.zeros((side, side), bool)
     fronts: list[Ints] = np.split(tree.members, tree.member_starts[1:-1])
     order = np.concatenate([members[:pivots] for members, pivots in zip(fronts, tree.pivot_counts, strict=True)])
     pixel_of = pixel_of[np.argsort(order)]
@@ -142,7 +146,8 @@ def _sparsity(matrix: BlockMatrix) -> Iterator[Picture]:
 
 
 def _png(filled: Bools, colour: str) -> bytes:
-    image, file = Image.fromarray(filled.astype(np.uint8)), io.BytesIO()
+    image = Image.fromarray(filled.astype(np.uint8))
+    file = io.BytesIO()
     image.putpalette(bytes.fromhex("070a11" + colour[1:]))
     image.save(file, "PNG")
     return file.getvalue()

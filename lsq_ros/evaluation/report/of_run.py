@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.evaluation import metrics
 from lsq_ros.evaluation.report import page
 from lsq_ros.evaluation.report.page import Card, Chart, Layer, Page, Series, metres
 from lsq_ros.evaluation.run import Run
 from lsq_ros.io.trajectories import Relations, Trajectory
+from lsq_ros.support.arrays import Floats, Ints
 
 _SENSORS = {"lidar3d": "3D lidar", "laser2d": "2D laser", "depth": "depth camera", "pixels": "camera"}
 _FIGURES = {
@@ -32,7 +32,8 @@ _R_LEVEL_OPTICAL = np.array([[0.0, 0, 1], [-1, 0, 0], [0, -1, 0]])
 
 def write_report(run: Run, path: str | Path) -> None:
     """Writes a replay's map, errors, timing, degeneracy and configuration as one HTML file."""
-    seconds, positions = _seconds(run, run.trajectory.stamps), run.trajectory.poses[:, :3, 3]
+    seconds = _seconds(run, run.trajectory.stamps)
+    positions = run.trajectory.poses[:, :3, 3]
     base_is_optical = run.sensor == "depth" and np.allclose(run.T_base_sensor[:3, :3], np.eye(3))
     reasons = Counter(re.sub(r"(?<!\w)\d+(\.\d+)?", "…", reason) for reason in run.rejections)
     length = metres(metrics.path_lengths(run.trajectory.poses)[-1])

@@ -12,10 +12,10 @@ from jinja2 import Environment, PackageLoader
 from numpy.typing import ArrayLike
 
 from lsq_ros import __version__
-from lsq_ros.arrays import Floats
-from lsq_ros.atomic import write_atomically
 from lsq_ros.config import Config, settings
 from lsq_ros.config.files import yaml_scalar
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.atomic import write_atomically
 
 AFTER, BEFORE, TRUTH, LOOP, ELLIPSE, MARK, ALARM = (
     "#ffb020", "#ff6b8b", "#f2f5fa", "#4dffb0", "#b79cff", "#ffe66d", "#ff4040",

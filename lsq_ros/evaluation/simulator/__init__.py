@@ -8,7 +8,6 @@
 from dataclasses import replace
 from typing import Any
 
-from lsq_ros.errors import InputError
 from lsq_ros.evaluation.simulator.devices import DepthCamera, Laser, Lidar
 from lsq_ros.evaluation.simulator.keyframes import drifting_keyframes
 from lsq_ros.evaluation.simulator.landmarks import Detector
@@ -16,6 +15,7 @@ from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, twin_aisles
 from lsq_ros.evaluation.simulator.simulation import Gyro, Simulation, Wheels
 from lsq_ros.evaluation.simulator.world import World
+from lsq_ros.support.errors import InputError
 
 __all__ = [
     "DepthCamera", "Detector", "Gyro", "Laser", "Lidar", "Route", "Scene", "Simulation", "Wheels", "World",

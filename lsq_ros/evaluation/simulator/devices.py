@@ -8,10 +8,10 @@ from typing import ClassVar
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from lsq_ros.arrays import Floats
 from lsq_ros.evaluation.simulator.world import World
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan, Sensor
+from lsq_ros.support.arrays import Floats
 
 # Gives T_world_sensor, (n, 4, 4), at n times after the scan's stamp.
 Motion = Callable[[Floats], Floats]

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.evaluation.simulator.simulation import Simulation
 from lsq_ros.geometry import se2, se3
 from lsq_ros.slam.records import Constraint, Keyframe, pose_key
+from lsq_ros.support.arrays import Floats
 
 _POINTS = 8000
 _TURN = 0.4  # Radians that also make a keyframe.
@@ -21,9 +21,12 @@ def drifting_keyframes(
     The odometry veers, so that a lap ends about `drift` times its length from where it should. Its information
     allows for that, as a calibrated front-end's would.
     """
-    poses, length = simulation.truth.poses, simulation.scene.route.length
+    poses = simulation.truth.poses
+    length = simulation.scene.route.length
     veer = 2 * np.pi * drift / length  # On a circle, the ends then part by the radius times the whole veer.
-    T_odom_base, last, index = np.eye(4), 0, 0
+    T_odom_base = np.eye(4)
+    last = 0
+    index = 0
     yield _keyframe(simulation, 0, pose_key(trajectory, 0), T_odom_base, robot), None
     for number, pose in enumerate(poses):
         step = np.linalg.inv(poses[last]) @ pose
@@ -42,7 +45,8 @@ def drifting_keyframes(
             keyframe,
             Constraint(trajectory, index, "odometry", keyframe.stamp, source, keyframe.key, step, information),
         )
-        last, index = number, index + 1
+        last = number
+        index = index + 1
 
 
 def _keyframe(simulation: Simulation, number: int, key: int, T_odom_base: Floats, robot: str) -> Keyframe:

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.evaluation.simulator.scenes import Scene
 from lsq_ros.evaluation.simulator.world import World
 from lsq_ros.geometry import se2, se3
 from lsq_ros.slam.records import ObservationKind
+from lsq_ros.support.arrays import Floats
 
 _HEIGHT = 1.0
 _FARTHEST_FROM_ROUTE = 5.0
@@ -64,7 +64,8 @@ class Detector:
             "pose": (axes, 2 * axes - 3),
         }[self.kind]
         sigmas = np.array([self.noise] * lengths + [self.angle_noise] * turns)
-        error, information = rng.normal(0.0, sigmas), np.diag(sigmas**-2.0)
+        error = rng.normal(0.0, sigmas)
+        information = np.diag(sigmas**-2.0)
         if self.kind == "pose":
             group = se2 if axes == 2 else se3
             return T_sensor_marker @ group.to_matrix(group.exp(error)), information

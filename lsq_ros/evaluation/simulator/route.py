@@ -7,8 +7,8 @@ import numpy as np
 from scipy.interpolate import CubicSpline, make_interp_spline
 from scipy.ndimage import gaussian_filter1d
 
-from lsq_ros.arrays import Floats
 from lsq_ros.geometry import se2
+from lsq_ros.support.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -51,14 +51,16 @@ class Route:
 
     def at_distance(self, metres: Floats) -> Floats:
         """The planar poses this far along."""
-        position, direction = self._curve(metres), self._curve(metres, 1)
+        position = self._curve(metres)
+        direction = self._curve(metres, 1)
         poses = np.concatenate([position, np.arctan2(direction[..., 1:], direction[..., :1])], -1)
         return se2.compose(poses, np.array([0.0, self.offset, 0.0]))
 
     @cached_property
     def _curve(self) -> CubicSpline:
         # The straight runs past both ends keep the smoothing from pulling the ends in.
-        step, margin = self.turn / 8, 8 * self.turn
+        step = self.turn / 8
+        margin = 8 * self.turn
         along = np.arange(-margin, self.length + margin, step)
         straight = make_interp_spline(self._distances, self.waypoints, k=1)(along)
         return CubicSpline(along, gaussian_filter1d(straight, 8.0, axis=0, mode="nearest", truncate=6.0))

@@ -41,7 +41,8 @@ def rooms(seed: int = 0, size: tuple[float, float] = (20.0, 12.0), laps: float =
     rng = np.random.default_rng(seed)
     solids: list[Solid] = []
     for side in range(4):
-        along, across = size[side % 2] / 2, size[1 - side % 2] / 2
+        along = size[side % 2] / 2
+        across = size[1 - side % 2] / 2
         outer = _room_row(rng, -along - 1.3, along + 1.3, -across - 1.3, -4.5)
         inner = _room_row(rng, -along + 1.3, along - 1.3, -across + 1.3, min(3.0, across - 1.3))
         solids += _placed([*outer, *inner], size[0] / 2, size[1] / 2, side * np.pi / 2)
@@ -120,7 +121,9 @@ def _house_fronts(rng: Generator) -> Iterator[Solid]:
     """The southern side of a block that is centred on the origin."""
     front = BLOCK / 2 - _STREET
     for start, end in _divide(rng, -front, front - 7.0, 8.0):
-        depth, height, yaw = rng.uniform(6, 9), rng.uniform(4, 13), rng.normal(0, 0.05)
+        depth = rng.uniform(6, 9)
+        height = rng.uniform(4, 13)
+        yaw = rng.normal(0, 0.05)
         x, y = (start + end) / 2, -front + rng.uniform(0, 2.5)
         yield box(x, y + depth / 2, end - start - rng.uniform(0, 2), depth, height, yaw)
         if rng.random() < 0.5:
@@ -136,7 +139,8 @@ def _park_side(rng: Generator) -> Iterator[Solid]:
 def _kerbside(rng: Generator) -> Iterator[Solid]:
     middle = -BLOCK / 2
     for start, end in _divide(rng, -14.0, 14.0, 7.0):
-        x, draw = (start + end) / 2, rng.random()
+        x = (start + end) / 2
+        draw = rng.random()
         if draw < 0.45:
             yield from _tree(rng, x, middle + 6.3)
         elif draw < 0.7:
@@ -156,7 +160,8 @@ def _tree(rng: Generator, x: float, y: float) -> Iterator[Solid]:
 
 def _room_row(rng: Generator, start: float, end: float, front: float, depth: float) -> Iterator[Solid]:
     """Rooms whose doors are in the wall y = front, and which reach `depth` behind it."""
-    back, inward = front + depth, float(np.sign(depth))
+    back = front + depth
+    inward = float(np.sign(depth))
     yield wall(start, back, end, back, 2.7)
     yield wall(end, front, end, back, 2.7)
     for left, right in _divide(rng, start, end, 4.2):
@@ -170,7 +175,9 @@ def _room_row(rng: Generator, start: float, end: float, front: float, depth: flo
 
 
 def _furniture(rng: Generator, x: float, y: float) -> list[Solid]:
-    draw, height, yaw = rng.random(), rng.uniform(0.45, 1.8), rng.uniform(0, np.pi)
+    draw = rng.random()
+    height = rng.uniform(0.45, 1.8)
+    yaw = rng.uniform(0, np.pi)
     if draw < 0.6:
         return [box(x, y, rng.uniform(0.4, 0.9), rng.uniform(0.3, 0.6), height, yaw)]
     if draw < 0.8:

@@ -9,7 +9,6 @@ from operator import attrgetter
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.evaluation.sharpness import timed_points
 from lsq_ros.evaluation.simulator.devices import Device, Lidar
 from lsq_ros.evaluation.simulator.landmarks import Detector
@@ -21,6 +20,7 @@ from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam import scans
 from lsq_ros.slam.records import Observation
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan, ReadyScan
+from lsq_ros.support.arrays import Floats, Ints
 
 # Each kind of noise has a random stream of its own, so that adding one sensor changes no other.
 _SCANS, _SWAY, _WHEELS, _GYRO, _MARKERS = range(5)
@@ -70,8 +70,9 @@ class Simulation(Source):
 
     def __iter__(self) -> Iterator[Event]:
         # A scan is complete only at the end of its sweep, so the gyro's readings up to then come before it.
-        period, wheels = round(1e9 / self.device.rate), self.wheel_odometry
-        streams: list[Iterator[scans.Gyro | Observation]] = [self.gyro_readings(), self.observations()]
+        period = round(1e9 / self.device.rate)
+        wheels = self.wheel_odometry
+        streams: list[Iterator[scans.GyroMeasurement | Observation]] = [self.gyro_readings(), self.observations()]
         others = merge(*streams, key=attrgetter("stamp"))
         waiting = next(others, None)
         for index, stamp in enumerate(self.stamps):
@@ -106,7 +107,8 @@ class Simulation(Source):
 
     def scan(self, index: int) -> CloudScan | LaserScan | DepthScan:
         """The scan with this number."""
-        stamp, T_base_sensor = int(self.stamps[index]), self.T_base_sensor
+        stamp = int(self.stamps[index])
+        T_base_sensor = self.T_base_sensor
 
         def motion(times: Floats) -> Floats:
             return self._pose_after((stamp - self.start) * 1e-9 + times) @ T_base_sensor
@@ -136,25 +138,30 @@ class Simulation(Source):
         steps += self._random(_WHEELS).normal(size=steps.shape) * self.wheels.noise * np.sqrt(metres)
         return se2.to_matrix(np.array(list(accumulate(steps, se2.compose, initial=se2.IDENTITY))))
 
-    def gyro_readings(self) -> Iterator[scans.Gyro]:
+    def gyro_readings(self) -> Iterator[scans.GyroMeasurement]:
         """Stamps, and the rate of turn in the base frame."""
         if self.gyro is None:
             return
-        stamps, rng = self._stamps_at(self.gyro.rate), self._random(_GYRO)
+        stamps = self._stamps_at(self.gyro.rate)
+        rng = self._random(_GYRO)
         before, after = (se3.from_matrix(self.T_world_base(stamps + shift)) for shift in (-500_000, 500_000))
         rates = so3.log(se3.between(before, after)[:, 3:]) * 1e3
         rates += rng.normal(0, self.gyro.bias, 3) + rng.normal(0, self.gyro.noise, rates.shape)
-        yield from map(scans.Gyro, stamps.tolist(), rates)
+        yield from map(scans.GyroMeasurement, stamps.tolist(), rates)
 
     def observations(self) -> Iterator[Observation]:
         """The detector's reports, in order of time."""
         if (detector := self.detector) is None:
             return
-        stamps, rng, sequence = self._stamps_at(detector.rate), self._random(_MARKERS), count()
-        sender, planar = _DETECTOR_SENDER + self.seed, self.sensor == "laser2d"
+        stamps = self._stamps_at(detector.rate)
+        rng = self._random(_MARKERS)
+        sequence = count()
+        sender = _DETECTOR_SENDER + self.seed
+        planar = self.sensor == "laser2d"
         for stamp, pose in zip(stamps.tolist(), self.T_world_base(stamps), strict=True):
             for index, *reading in detector.detect(self.scene.world, self.markers, pose, planar, rng):
-                name, (measurement, information) = index if detector.identified else None, reading
+                name = index if detector.identified else None
+                measurement, information = reading
                 yield Observation(
                     sender, next(sequence), detector.kind, stamp, name, measurement, information, detector.T_base_sensor
                 )

@@ -5,12 +5,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import device, kernel
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, compiled_helper
 
 # A solid is (kind, centre x y z, half sizes x y z, yaw): a unit cube, cylinder or ball, stretched and turned.
 Solid = tuple[float, ...]
-_BOX, _CYLINDER, _BALL = 0.0, 1.0, 2.0
+_BOX = 0.0
+_CYLINDER = 1.0
+_BALL = 2.0
 
 
 def box(x: float, y: float, length: float, width: float, height: float, yaw: float = 0.0, base: float = 0.0) -> Solid:
@@ -43,9 +45,11 @@ class World:
         cos, sin = np.cos(rows[:, 7]), np.sin(rows[:, 7])
         self._solids = np.column_stack([rows[:, :4], 1 / rows[:, 4:7], cos, sin])
         reach = np.abs(cos)[:, None] * rows[:, [4, 5]] + np.abs(sin)[:, None] * rows[:, [5, 4]]
-        low, high = rows[:, 1:3] - reach, rows[:, 1:3] + reach
+        low = rows[:, 1:3] - reach
+        high = rows[:, 1:3] + reach
         corner = low.min(axis=0, initial=0.0) - cell
-        first, last = ((low - corner) // cell).astype(int), ((high - corner) // cell).astype(int)
+        first = ((low - corner) // cell).astype(int)
+        last = ((high - corner) // cell).astype(int)
         columns, lines = last.max(axis=0, initial=0) + 2
         filed = [
             (i * lines + j, solid)
@@ -69,7 +73,7 @@ class World:
         return ranges
 
 
-@kernel
+@compiled
 def _cast(
     solids: Floats,
     starts: Ints,
@@ -80,7 +84,11 @@ def _cast(
     limit: float,
     ranges: Floats,
 ) -> None:
-    cell, columns, lines, ceiling, top = layout[2], int(layout[3]), int(layout[4]), layout[5], layout[6]
+    cell = layout[2]
+    columns = int(layout[3])
+    lines = int(layout[4])
+    ceiling = layout[5]
+    top = layout[6]
     for n in range(rays.shape[0]):
         x, y, z = poses[n, 0, 3], poses[n, 1, 3], poses[n, 2, 3]
         u, v = (x - layout[0]) / cell, (y - layout[1]) / cell
@@ -93,27 +101,35 @@ def _cast(
             end = limit if dz <= 0 else min(limit, (top - z) / dz)
             # Walk through the cells under the ray, until the nearest hit so far is behind us.
             i, j = math.floor(u), math.floor(v)
-            step_i, step_j = (1 if dx >= 0 else -1), (1 if dy >= 0 else -1)
-            span_x, span_y = cell / abs(dx), cell / abs(dy)
+            step_i = 1 if dx >= 0 else -1
+            step_j = 1 if dy >= 0 else -1
+            span_x = cell / abs(dx)
+            span_y = cell / abs(dy)
             next_x = (i + 1 - u if dx >= 0 else u - i) * span_x
             next_y = (j + 1 - v if dy >= 0 else v - j) * span_y
             travelled = 0.0
             while travelled < nearest and travelled < end:
                 if 0 <= i < columns and 0 <= j < lines:
-                    z_in, z_out = z + dz * travelled, z + dz * min(next_x, next_y)
-                    middle, half = (z_in + z_out) / 2, abs(z_out - z_in) / 2
+                    z_in = z + dz * travelled
+                    z_out = z + dz * min(next_x, next_y)
+                    middle = (z_in + z_out) / 2
+                    half = abs(z_out - z_in) / 2
                     for slot in range(starts[i * lines + j], starts[i * lines + j + 1]):
                         k = members[slot]
                         if (abs(middle - solids[k, 3]) - half) * solids[k, 6] <= 1:  # Else it passes over or under.
                             nearest = min(nearest, _hit(solids, k, x, y, z, dx, dy, dz))
                 if next_x < next_y:
-                    travelled, i, next_x = next_x, i + step_i, next_x + span_x
+                    travelled = next_x
+                    i = i + step_i
+                    next_x = next_x + span_x
                 else:
-                    travelled, j, next_y = next_y, j + step_j, next_y + span_y
+                    travelled = next_y
+                    j = j + step_j
+                    next_y = next_y + span_y
             ranges[n, m] = nearest if nearest <= limit else math.inf
 
 
-@device
+@compiled_helper
 def _hit(solids: Floats, k: int, x: float, y: float, z: float, dx: float, dy: float, dz: float) -> float:
     """Where a ray enters solid k, found in the frame in which that solid has unit size."""
     cos, sin = solids[k, 7], solids[k, 8]
@@ -128,7 +144,8 @@ def _hit(solids: Floats, k: int, x: float, y: float, z: float, dx: float, dy: fl
     if solids[k, 0] == _BOX:
         enter_x, leave_x = _slab(px, qx)
         enter_y, leave_y = _slab(py, qy)
-        enter, leave = max(enter, max(enter_x, enter_y)), min(leave, min(leave_x, leave_y))
+        enter = max(enter, max(enter_x, enter_y))
+        leave = min(leave, min(leave_x, leave_y))
     else:
         if solids[k, 0] == _CYLINDER:
             pz = qz = 0.0
@@ -137,12 +154,14 @@ def _hit(solids: Floats, k: int, x: float, y: float, z: float, dx: float, dy: fl
         if discriminant <= 0:
             return math.inf
         root = math.sqrt(discriminant)
-        enter, leave = max(enter, (-b - root) / a), min(leave, (root - b) / a)
+        enter = max(enter, (-b - root) / a)
+        leave = min(leave, (root - b) / a)
     return enter if 0 < enter <= leave else math.inf
 
 
-@device
+@compiled_helper
 def _slab(position: float, rate: float) -> tuple[float, float]:
     """When a coordinate is between -1 and 1."""
-    one, other = (-1 - position) / rate, (1 - position) / rate
+    one = (-1 - position) / rate
+    other = (1 - position) / rate
     return min(one, other), max(one, other)

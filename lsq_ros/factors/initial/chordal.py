@@ -11,7 +11,6 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from lsq_ros.arrays import Bools, Floats, Ints
 from lsq_ros.config.solver import SolverConfig
 from lsq_ros.factors.initial.breadth_first import Tree, grow
 from lsq_ros.factors.initial.placement import locate_points
@@ -20,6 +19,7 @@ from lsq_ros.factors.initial.skeleton import Guess, Links, Skeleton, weights
 from lsq_ros.factors.variables import vector
 from lsq_ros.geometry import so3
 from lsq_ros.solver import Factor, Graph, Solver, Variable
+from lsq_ros.support.arrays import Bools, Floats, Ints
 
 
 def initialize_chordal(graph: Graph) -> None:
@@ -38,7 +38,8 @@ def chordal_guess(skeleton: Skeleton, tree: Tree, with_positions: bool) -> Guess
     """The guess, anchored where the breadth-first tree is."""
     anchors = _anchors(skeleton, tree, skeleton.sightings.source, len(tree.root) + skeleton.sightings.target)
     rotations = _relax_poses(skeleton, tree, anchors) if with_positions else _relax_rotations(skeleton, tree)
-    poses, axes = tree.poses.copy(), skeleton.space.axes
+    poses = tree.poses.copy()
+    axes = skeleton.space.axes
     poses[~anchors, axes:] = rotations[~anchors]
     points = _fit_positions(skeleton, poses, anchors)
     if len(skeleton.rays.source):
@@ -100,15 +101,15 @@ def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools
 
     Pieces are joined by motions, and by the ties from `first` to `second`, where points are numbered after poses.
     """
-    count, is_prior = len(tree.root), skeleton.motions.source == len(tree.root) - 1
+    count = len(tree.root)
+    is_prior = skeleton.motions.source == len(tree.root) - 1
     roots = tree.root == np.arange(count)
     if not is_prior.any() and (not len(first) or np.count_nonzero(roots[:-1]) == 1):
         return roots
-    motions, priors = skeleton.motions.where(~is_prior), skeleton.motions.where(is_prior)
-    ends, size = (
-        (np.append(motions.source, first), np.append(motions.target, second)),
-        count + len(skeleton.given.points),
-    )
+    motions = skeleton.motions.where(~is_prior)
+    priors = skeleton.motions.where(is_prior)
+    ends = (np.append(motions.source, first), np.append(motions.target, second))
+    size = count + len(skeleton.given.points)
     piece = connected_components(coo_array((np.ones(len(ends[0]), bool), ends), (size, size)), False)[1][:count]
     candidates = np.append(priors.target[np.argsort(-weights(priors.information))], np.flatnonzero(roots))
     candidates = candidates[~np.isin(piece[candidates], piece[skeleton.fixed_poses])]
@@ -119,7 +120,9 @@ def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools
 
 def _relax_rotations(skeleton: Skeleton, tree: Tree) -> Floats:
     """Each row r of a rotation matrix obeys r_target = Zᵀ·r_source. In the plane, one row tells all."""
-    space, motions, axes = skeleton.space, skeleton.motions, skeleton.space.axes
+    space = skeleton.space
+    motions = skeleton.motions
+    axes = skeleton.space.axes
     turns = [Links(*motions[:2], space.rotations(motions.value), weights(motions.information[:, axes:, axes:]))]
     turns.append(turns_from_landmarks(skeleton) if len(skeleton.sightings.source) else turns[0].where(np.arange(0)))
     anchors = _anchors(skeleton, tree, turns[1].source, turns[1].target)
@@ -136,11 +139,16 @@ def _relax_rotations(skeleton: Skeleton, tree: Tree) -> Floats:
 
 def _relax_poses(skeleton: Skeleton, tree: Tree, anchors: Bools) -> Floats:
     """As `_relax_rotations`, on rows of [R t] in space, and on (cos, sin, x, y) in the plane."""
-    space, motions, sightings, axes = skeleton.space, skeleton.motions, skeleton.sightings, skeleton.space.axes
-    planar, point_dim = axes == 2, 4 - axes
+    space = skeleton.space
+    motions = skeleton.motions
+    sightings = skeleton.sightings
+    axes = skeleton.space.axes
+    planar = axes == 2
+    point_dim = 4 - axes
     equations = _Equations(4, anchors, point_dim, skeleton.fixed_points)
 
-    matrix, diagonal = np.zeros((len(motions.source), 4, 4)), np.empty((len(motions.source), 4))
+    matrix = np.zeros((len(motions.source), 4, 4))
+    diagonal = np.empty((len(motions.source), 4))
     turn = space.rotations(motions.value)
     matrix[:, :axes, :axes] = turn if planar else turn.swapaxes(1, 2)
     matrix[:, axes:] = _placing(motions.value[:, :axes])
@@ -153,8 +161,10 @@ def _relax_poses(skeleton: Skeleton, tree: Tree, anchors: Bools) -> Floats:
 
     # The solution shrinks towards the origin with distance from the anchors, so that is put at one of them.
     centre = tree.poses[anchors.argmax(), :axes]
-    positions, pins = (tree.poses[:, :axes] - centre) * anchors[:, None], skeleton.given.points - centre
-    rotations, pins = space.rotations(tree.poses) * anchors[:, None, None], pins * skeleton.fixed_points[:, None]
+    positions = (tree.poses[:, :axes] - centre) * anchors[:, None]
+    pins = skeleton.given.points - centre
+    rotations = space.rotations(tree.poses) * anchors[:, None, None]
+    pins = pins * skeleton.fixed_points[:, None]
     if planar:
         cos, sin = equations.solve(np.hstack([rotations[:, :, 0], positions]), pins)[0][:, :2].T
         return np.arctan2(sin, cos)[:, None]
@@ -180,7 +190,8 @@ def _nearest_quaternions(matrices: Floats) -> Floats:
 
 def _placing(points: Floats) -> Floats:
     """The matrices that take a relaxed pose to the map coordinates of a point in its frame."""
-    one, zero = np.ones(len(points)), np.zeros(len(points))
+    one = np.ones(len(points))
+    zero = np.zeros(len(points))
     if points.shape[1] == 3:
         return np.column_stack([points, one])[:, None, :]
     x, y = points.T
@@ -189,7 +200,10 @@ def _placing(points: Floats) -> Floats:
 
 def _fit_positions(skeleton: Skeleton, poses: Floats, anchors: Bools) -> Floats:
     """With orientations known, positions are linear. Sets those of `poses`, and returns the points."""
-    space, motions, sightings, axes = skeleton.space, skeleton.motions, skeleton.sightings, skeleton.space.axes
+    space = skeleton.space
+    motions = skeleton.motions
+    sightings = skeleton.sightings
+    axes = skeleton.space.axes
     equations = _Equations(axes, anchors, axes, skeleton.fixed_points)
     rotations = space.rotations(poses)
     for links, first_target, error_frame in ((motions, 0, motions.target), (sightings, len(poses), sightings.source)):

@@ -2,13 +2,14 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints
 from lsq_ros.factors.initial.skeleton import Skeleton, weights
+from lsq_ros.support.arrays import Bools, Floats, Ints
 
 
 def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
     """Puts each point that is not held where it was first seen; failing that, where its bearings cross."""
-    space, points = skeleton.space, skeleton.given.points.copy()
+    space = skeleton.space
+    points = skeleton.given.points.copy()
     if len(skeleton.rays.source):
         seen, crossings = _triangulate(skeleton, poses)
         points[seen] = crossings
@@ -20,12 +21,15 @@ def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
 
 def _triangulate(skeleton: Skeleton, poses: Floats) -> tuple[Ints, Floats]:
     """Rays that do not cross in front of their origins leave the point one metre along the first."""
-    space, rays, axes = skeleton.space, skeleton.rays, skeleton.space.axes
+    space = skeleton.space
+    rays = skeleton.rays
+    axes = skeleton.space.axes
     origin = space.group.transform(poses[rays.source], rays.value[:, :axes])
     direction = np.einsum("nij,nj->ni", space.rotations(poses[rays.source]), rays.value[:, axes:])
     seen, first, point = np.unique(rays.target, return_index=True, return_inverse=True)
     across = np.eye(axes) - (1 - 1e-9) * direction[:, :, None] * direction[:, None, :]
-    normal, pull = np.zeros((len(seen), axes, axes)), np.zeros((len(seen), axes, 1))
+    normal = np.zeros((len(seen), axes, axes))
+    pull = np.zeros((len(seen), axes, 1))
     np.add.at(normal, point, across)
     np.add.at(pull, point, across @ (origin + direction)[:, :, None])
     crossings = np.linalg.solve(normal, pull)[:, :, 0]
@@ -37,7 +41,8 @@ def align_to_map(skeleton: Skeleton, poses: Floats, root: Ints, held: Bools) -> 
     """Moves each piece whose root is not held, as a rigid body, onto its fixed points and gravity priors."""
     if not (skeleton.fixed_points.any() or len(skeleton.ups.source)):
         return
-    space, axes = skeleton.space, skeleton.space.axes
+    space = skeleton.space
+    axes = skeleton.space.axes
     all_pins = skeleton.sightings.where(skeleton.fixed_points[skeleton.sightings.target])
     pieces = np.unique(root[np.concatenate([all_pins.source, skeleton.ups.source])])
     for piece in pieces[~held[pieces]]:
@@ -45,9 +50,11 @@ def align_to_map(skeleton: Skeleton, poses: Floats, root: Ints, held: Bools) -> 
         old_centre = new_centre = poses[piece, :axes]
         correlation = np.zeros((axes, axes))
         if len(pins.source):
-            old, new = space.group.transform(poses[pins.source], pins.value), skeleton.given.points[pins.target]
+            old = space.group.transform(poses[pins.source], pins.value)
+            new = skeleton.given.points[pins.target]
             weight = weights(pins.information)
-            old_centre, new_centre = np.average(old, 0, weight), np.average(new, 0, weight)
+            old_centre = np.average(old, 0, weight)
+            new_centre = np.average(new, 0, weight)
             correlation += (new - new_centre).T * weight @ (old - old_centre)
         if len(ups.source):
             rotations = space.rotations(poses[ups.source])

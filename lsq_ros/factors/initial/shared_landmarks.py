@@ -5,10 +5,10 @@ A stretch is short enough for odometry to make it a rigid local map. Aligning tw
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.factors.initial.breadth_first import grow, odometry_forest
 from lsq_ros.factors.initial.skeleton import Links, Skeleton, weights
 from lsq_ros.geometry import so3
+from lsq_ros.support.arrays import Floats, Ints
 
 # Variances, in square radians: the drift within a stretch, and the least certain turn that is kept.
 _STRETCH_VARIANCE = 0.05**2
@@ -17,7 +17,9 @@ _MOST_VARIANCE = 0.5**2
 
 def turns_from_landmarks(skeleton: Skeleton) -> Links:
     """Relative rotation matrices between the middle poses of stretches, each with one weight as its information."""
-    space, axes, sightings = skeleton.space, skeleton.space.axes, skeleton.sightings
+    space = skeleton.space
+    axes = skeleton.space.axes
+    sightings = skeleton.sightings
     poses = grow(skeleton, odometry_forest(skeleton), np.zeros_like(skeleton.fixed_poses)).poses
     stretch_of = _stretches(skeleton)
     count = stretch_of[-1] + 1
@@ -31,7 +33,8 @@ def turns_from_landmarks(skeleton: Skeleton) -> Links:
     # Each is paired with the landmark's previous stretch and its first, which keeps the work linear.
     first = np.searchsorted(landmark, landmark)
     again, often = (np.flatnonzero(np.arange(len(first)) > first + skipped) for skipped in (0, 1))
-    a, b = np.append(again - 1, first[often]), np.append(again, often)
+    a = np.append(again - 1, first[often])
+    b = np.append(again, often)
     pairs, pair_of, shared = np.unique(stretch[a] * count + stretch[b], return_inverse=True, return_counts=True)
     in_a, in_b = (places[side] - _means(pair_of, places[side])[pair_of] for side in (a, b))
     correlation = _means(pair_of, (in_a[:, :, None] * in_b[:, None, :]).reshape(-1, axes**2)).reshape(-1, axes, axes)
@@ -52,7 +55,8 @@ def turns_from_landmarks(skeleton: Skeleton) -> Links:
 
 def _stretches(skeleton: Skeleton) -> Ints:
     """The stretch of each pose. A new one starts where odometry breaks, or has drifted enough."""
-    axes, motions = skeleton.space.axes, skeleton.motions
+    axes = skeleton.space.axes
+    motions = skeleton.motions
     odometry = motions.where(np.abs(motions.source - motions.target) == 1)
     drift = np.full(len(skeleton.fixed_poses), 2.0)
     variance = 1 / weights(odometry.information[:, axes:, axes:])

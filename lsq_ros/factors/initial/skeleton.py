@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints, Keys
 from lsq_ros.factors import landmarks, pose_metrics, priors
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.solver import Factor, Graph, Status, Variable
+from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
 
 
 @dataclass(frozen=True)
@@ -95,7 +95,8 @@ class Skeleton:
                 graph.set_values(keys, values[: len(keys)])
 
     def _add(self, factor: Factor, keys: Keys, values: Floats, information: Floats) -> None:
-        space, first = self.space, np.searchsorted(self.pose_keys, keys[:, 0])
+        space = self.space
+        first = np.searchsorted(self.pose_keys, keys[:, 0])
         if isinstance(factor, _MOTIONS + _CHORDS):
             information = spelt_out(information, space.pose.dim)
             if information.shape[1] > space.pose.dim:

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Keys
 from lsq_ros.config.graph import StartName
 from lsq_ros.factors.initial.breadth_first import grow, initialize_breadth_first
 from lsq_ros.factors.initial.chordal import chordal_guess, initialize_chordal, prefers_positions
@@ -12,6 +11,7 @@ from lsq_ros.factors.initial.placement import locate_points
 from lsq_ros.factors.initial.skeleton import Guess, Skeleton
 from lsq_ros.geometry import so3
 from lsq_ros.solver import Graph, Result, Solver
+from lsq_ros.support.arrays import Floats, Keys
 
 # Local minima differ by whole turns around loops, which orientations this close to each other cannot.
 _SAME_BASIN = np.pi / 2
@@ -31,7 +31,8 @@ def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto
     if start != "auto":
         return solver.solve(graph), start
 
-    skeleton, before = Skeleton(graph), _all_values(graph)
+    skeleton = Skeleton(graph)
+    before = _all_values(graph)
     starts = _starts(graph, skeleton)
     name, guess, decisive = next(starts)
     skeleton.apply(guess, graph)
@@ -39,7 +40,8 @@ def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto
     if decisive and _confirms(best, graph, skeleton, guess):
         return best, name
 
-    best_values, trial_limit = _all_values(graph), min(solver.config.max_iterations, _TRIAL_ITERATIONS)
+    best_values = _all_values(graph)
+    trial_limit = min(solver.config.max_iterations, _TRIAL_ITERATIONS)
     trial = Solver(solver.config.model_copy(update={"max_iterations": trial_limit}), solver.policy, solver.callback)
     for rival, guess, decisive in starts:
         _restore(graph, before)
@@ -49,7 +51,9 @@ def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto
         if result.factors >= best.factors and result.cost < best.cost:
             if result.status == "max_iterations" and trial_limit < solver.config.max_iterations:
                 result = solver.solve(graph)
-            best, name, best_values = result, rival, _all_values(graph)
+            best = result
+            name = rival
+            best_values = _all_values(graph)
         if decisive and _confirms(result, graph, skeleton, guess):
             break
     _restore(graph, best_values)
@@ -84,7 +88,8 @@ def _confirms(result: Result, graph: Graph, skeleton: Skeleton, guess: Guess) ->
 
 def _starts(graph: Graph, skeleton: Skeleton) -> Iterator[tuple[StartName, Guess, bool]]:
     """Guesses, the most promising first, and whether the search may end at each. They are made as they are needed."""
-    given, has_points = skeleton.given, len(skeleton.sightings.source) > 0
+    given = skeleton.given
+    has_points = len(skeleton.sightings.source) > 0
     if not has_points and not len(skeleton.motions.source):
         yield "given", given, True
         return
@@ -94,7 +99,8 @@ def _starts(graph: Graph, skeleton: Skeleton) -> Iterator[tuple[StartName, Guess
         yield "given", given, True
         yield "chordal", chordal_guess(skeleton, tree, prefers_positions(skeleton)), True
     else:
-        chordal, given_chi2 = chordal_guess(skeleton, tree, prefers_positions(skeleton)), graph.chi2()
+        chordal = chordal_guess(skeleton, tree, prefers_positions(skeleton))
+        given_chi2 = graph.chi2()
         skeleton.apply(chordal, graph)
         if graph.chi2() < given_chi2:
             yield "chordal", chordal, True
@@ -112,9 +118,12 @@ def _same_basin(skeleton: Skeleton, guess: Guess, poses: Floats) -> bool:
 
 
 def _fits_closely(skeleton: Skeleton, poses: Floats) -> bool:
-    motions, axes = skeleton.motions, skeleton.space.axes
-    turn, orientations = motions.value[:, axes:], np.ascontiguousarray(poses[:, axes:])
-    source, target = orientations.take(motions.source, 0), orientations.take(motions.target, 0)
+    motions = skeleton.motions
+    axes = skeleton.space.axes
+    turn = motions.value[:, axes:]
+    orientations = np.ascontiguousarray(poses[:, axes:])
+    source = orientations.take(motions.source, 0)
+    target = orientations.take(motions.target, 0)
     return _largest_angle(source + turn if axes == 2 else so3.compose(source, turn), target) < _NEARLY_LINEAR
 
 

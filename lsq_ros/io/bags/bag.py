@@ -13,13 +13,13 @@ from typing import Any
 
 import zstandard
 
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags import serialization
 from lsq_ros.io.bags.mcap_file import McapFile
 from lsq_ros.io.bags.ros1_file import Ros1File
 from lsq_ros.io.bags.sqlite_file import SqliteFile
 from lsq_ros.io.bags.storage import Record, Storage, Topic, topic_name
 from lsq_ros.io.text import existing_path, in_natural_order
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -73,7 +73,8 @@ class Bag:
         for topic in (topic for file in self._files for topic in file.topics.values()):
             self.topics.setdefault(topic.name, replace(topic, count=0)).count += topic.count
         filled = [file for file in self._files if any(topic.count for topic in file.topics.values())]
-        self.start, self.end = min((f.start for f in filled), default=0), max((f.end for f in filled), default=0)
+        self.start = min((f.start for f in filled), default=0)
+        self.end = max((f.end for f in filled), default=0)
 
     def messages(self, names: Collection[str]) -> Iterator[Record]:
         """Streams (topic, time, raw) for some topics, in the order of recording."""

@@ -42,7 +42,8 @@ class McapFile(Storage):
         self._by_channel = {key: self._topic(channel, summary.schemas) for key, channel in summary.channels.items()}
         for key, count in summary.statistics.channel_message_counts.items():
             self._by_channel[key].count += count
-        self.start, self.end = summary.statistics.message_start_time, summary.statistics.message_end_time
+        self.start = summary.statistics.message_start_time
+        self.end = summary.statistics.message_end_time
 
     def _read_by_index(self, names: Collection[str]) -> Iterator[Record]:
         if not self._chunked:  # The library would load all of such a file to sort it.

@@ -10,12 +10,14 @@ from typing import BinaryIO, cast
 import lz4.frame
 from rosbags.rosbag1 import Reader
 
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
 from lsq_ros.io.bags.storage import Record, Storage, Topic, read_bounded
+from lsq_ros.support.errors import InputError
 
 _VERSION = b"#ROSBAG V2.0\n"
-_MESSAGE, _CHUNK, _CONNECTION = b"\x02", b"\x05", b"\x07"
+_MESSAGE = b"\x02"
+_CHUNK = b"\x05"
+_CONNECTION = b"\x07"
 
 
 class Ros1File(Storage):
@@ -23,7 +25,8 @@ class Ros1File(Storage):
 
     def _read_index(self) -> None:
         with open(self.path, "rb") as file:
-            version, header = file.readline(32), file.read(4096)
+            version = file.readline(32)
+            header = file.read(4096)
         if version != _VERSION and version.endswith(b"\n"):
             raise InputError(
                 f"{self.path} is in the obsolete bag format {version.decode(errors='replace').split()[-1]}. "
@@ -40,7 +43,8 @@ class Ros1File(Storage):
             topic.count += connection.msgcount
             self._by_connection[connection.id] = topic
         if reader.connections:
-            self.start, self.end = reader.start_time, reader.end_time
+            self.start = reader.start_time
+            self.end = reader.end_time
 
     def _read_by_index(self, names: Collection[str]) -> Iterator[Record]:
         topics = self._by_connection
@@ -55,7 +59,9 @@ class Ros1File(Storage):
             for header, body in _records(file):
                 if header["op"] == _CONNECTION:
                     about = _header(body)
-                    name, kind, definition = header["topic"], about["type"], about["message_definition"]
+                    name = header["topic"]
+                    kind = about["type"]
+                    definition = about["message_definition"]
                     topics[header["conn"]] = self._add(
                         Topic(name.decode(), kind.decode(), "ros1", 0, definition.decode())
                     )
@@ -88,7 +94,8 @@ def _sized(stream: BinaryIO, prefix: bytes) -> bytes:
 
 
 def _header(data: bytes) -> dict[str, bytes]:
-    stream, fields = io.BytesIO(data), {}
+    stream = io.BytesIO(data)
+    fields = {}
     while prefix := stream.read(4):
         name, value = _sized(stream, prefix).split(b"=", 1)
         fields[name.decode()] = value

@@ -11,8 +11,8 @@ import zstandard
 from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
 from rosbags.typesys.store import Typestore
 
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags.storage import Topic, read_bounded
+from lsq_ros.support.errors import InputError
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
@@ -88,7 +88,8 @@ def _store(encoding: str, message_type: str, definition: str) -> Typestore:
 def _livox(raw: bytes, cdr: bool) -> SimpleNamespace | None:
     """The points as one array, not 20,000 objects; None if the bytes are not laid out as Livox's drivers do it."""
     seconds, nanoseconds, length = struct.unpack_from("<iII", raw, 4)  # After CDR's header or ROS 1's sequence number.
-    frame, position = raw[16 : 16 + length].rstrip(b"\0"), 16 + length
+    frame = raw[16 : 16 + length].rstrip(b"\0")
+    position = 16 + length
     if cdr:
         position += -(position - 4) % 8
     position += 20  # timebase, point_num, lidar_id, rsvd and the length of the array.

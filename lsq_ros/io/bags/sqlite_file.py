@@ -5,9 +5,9 @@ from collections.abc import Collection, Iterator
 from contextlib import closing, suppress
 from pathlib import Path
 
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags.sqlite_pages import salvage_messages
 from lsq_ros.io.bags.storage import Record, Storage, Topic
+from lsq_ros.support.errors import InputError
 
 
 class SqliteFile(Storage):
@@ -46,7 +46,8 @@ class SqliteFile(Storage):
         for key, count, _, _ in rows:
             topics[key].count += count
         if rows:
-            self.start, self.end = min(int(row[2]) for row in rows), max(int(row[3]) for row in rows)
+            self.start = min(int(row[2]) for row in rows)
+            self.end = max(int(row[3]) for row in rows)
 
     def _read_by_index(self, names: Collection[str]) -> Iterator[Record]:
         with self._connect() as database:

@@ -54,11 +54,13 @@ def _payload(file: BinaryIO, page: bytes, start: int, pages: int) -> bytes:
     _, position = _varint(page, position)
     if length > min(limits.MAX_RECORD_BYTES, pages * size):
         raise ValueError("longer than the file")
-    local, least = length, (size - 12) * 32 // 255 - 23
+    local = length
+    least = (size - 12) * 32 // 255 - 23
     if length > size - 35:
         local = least + (length - least) % (size - 4)
         local = local if local <= size - 35 else least
-    payload, following = bytearray(page[position : position + local]), page[position + local : position + local + 4]
+    payload = bytearray(page[position : position + local])
+    following = page[position + local : position + local + 4]
     while len(payload) < length:
         if not 1 < (number := int.from_bytes(following, "big")) <= pages:
             raise ValueError("cut off")

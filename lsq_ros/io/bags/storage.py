@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -107,7 +107,8 @@ class Storage(ABC):
 
 def read_bounded(stream: BinaryIO) -> bytes:
     """All that a decompressor gives, if that is within the limit on a record."""
-    parts, size = [], 0
+    parts = []
+    size = 0
     while part := stream.read(1 << 22):
         parts.append(part)
         size += len(part)

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints, Keys
-from lsq_ros.errors import InputError
 from lsq_ros.factors.bundle import BundleProjection
 from lsq_ros.factors.priors import GravityPrior
 from lsq_ros.factors.variables import SE3
@@ -14,6 +12,8 @@ from lsq_ros.geometry import se3
 from lsq_ros.io.graphs import tags
 from lsq_ros.io.graphs.rows import LineError, Rows
 from lsq_ros.solver import Graph, Status
+from lsq_ros.support.arrays import Floats, Ints, Keys
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -104,7 +104,8 @@ def _add_factors(
     """Adds the rows, and returns which of them got which factor ids."""
     if not len(rows.lines):
         return []
-    keys, readings = rows.ids[:, : len(edge.factor.variables)], rows.values[:, : edge.reading]
+    keys = rows.ids[:, : len(edge.factor.variables)]
+    readings = rows.values[:, : edge.reading]
     if edge.reading == 7:
         readings = _normalized(readings, rows.lines)
     if edge.factor is GravityPrior and (null := np.linalg.norm(readings, axis=1) < 1e-9).any():
@@ -114,7 +115,8 @@ def _add_factors(
     added: list[tuple[Ints | slice, Ints]] = []
     distinct, which = np.unique(mounts, axis=0, return_inverse=True)
     for index, mount in enumerate(distinct):
-        chosen, factor = np.flatnonzero(which.ravel() == index), edge.factor(**{edge.attribute: tuple(mount.tolist())})
+        chosen = np.flatnonzero(which.ravel() == index)
+        factor = edge.factor(**{edge.attribute: tuple(mount.tolist())})
         added.append((chosen, graph.add_factors(factor, keys[chosen], readings[chosen], information[chosen])))
     return added
 

@@ -10,8 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lsq_ros.atomic import write_atomically
-from lsq_ros.errors import InputError
 from lsq_ros.factors.bundle import BundleProjection, Lens
 from lsq_ros.factors.variables import SE3, Point3
 from lsq_ros.geometry import se3, so3
@@ -27,6 +25,8 @@ from lsq_ros.io.graphs.rows import (
     split_words,
 )
 from lsq_ros.solver import Graph
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
 
 _HALF_TURN_ABOUT_X = np.array([0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0])
 
@@ -40,7 +40,9 @@ def read_bal(lines: Iterator[tuple[int, str]]) -> dict[str, Rows]:
     limits.check_limit(sum(counts), MAX_GRAPH_ROWS, "vertices and edges", f"line {line}")
     cameras, points, pending = counts
     decimal = DecimalMark()
-    parser, numbers, needed = RowParser("an observation", 2, 2, decimal), array("d"), 9 * cameras + 3 * points
+    parser = RowParser("an observation", 2, 2, decimal)
+    numbers = array("d")
+    needed = 9 * cameras + 3 * points
     for line, text in lines:
         if not (words := split_words(text)):
             continue
@@ -62,7 +64,8 @@ def read_bal(lines: Iterator[tuple[int, str]]) -> dict[str, Rows]:
     def vertices(first: int, values: np.ndarray) -> Rows:
         return Rows(np.full(len(values), line), np.arange(first, first + len(values), dtype=np.uint64)[:, None], values)
 
-    camera, point = np.array(numbers[: 9 * cameras]).reshape(-1, 9), np.array(numbers[9 * cameras :]).reshape(-1, 3)
+    camera = np.array(numbers[: 9 * cameras]).reshape(-1, 9)
+    point = np.array(numbers[9 * cameras :]).reshape(-1, 3)
     T_camera_map = np.hstack([camera[:, 3:6], so3.exp(camera[:, :3])])
     keys = seen.ids[:, [0, 1, 0]] + np.array([0, cameras, cameras + points], np.uint64)
     pixels = np.hstack([seen.values * [1, -1], np.tile([1.0, 0.0, 1.0], (len(keys), 1))])

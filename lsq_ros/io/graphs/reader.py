@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from lsq_ros.errors import InputError
 from lsq_ros.factors.initial import initialize_breadth_first
 from lsq_ros.io import limits
 from lsq_ros.io.graphs import bal, tags, toro_isam
@@ -16,6 +15,7 @@ from lsq_ros.io.graphs.assemble import GraphFile, assemble
 from lsq_ros.io.graphs.rows import MAX_GRAPH_ROWS, DecimalMark, LineError, RowParser, Rows, parse_id, split_words
 from lsq_ros.io.text import read_lines
 from lsq_ros.solver import Graph
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -59,7 +59,8 @@ def _read(lines: Iterator[tuple[int, str]], format: str | None, named_graph: boo
     first = next(((number, line) for number, line in lines if split_words(line)), None)
     if first is None:
         raise LineError(1, "the file is empty, or holds only comments. Check that it was written to the end.")
-    lines, words = chain([first], lines), split_words(first[1])
+    lines = chain([first], lines)
+    words = split_words(first[1])
     if format == "bal" or (format is None and len(words) == 3 and all(map(str.isdigit, words))):
         return assemble(bal.read_bal(lines), [], "bal")
 

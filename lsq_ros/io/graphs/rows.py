@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints, Keys
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
+from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
+from lsq_ros.support.errors import InputError
 
 MAX_GRAPH_ROWS = 10_000_000
 # Squares and products of numbers up to this stay finite.
@@ -112,7 +112,10 @@ class RowParser:
     """Collects the lines of one layout, and keeps only a chunk of them as text."""
 
     def __init__(self, name: str, ids: int, values: int, decimal: DecimalMark) -> None:
-        self._name, self._ids, self._values, self._decimal = name, ids, values, decimal
+        self._name = name
+        self._ids = ids
+        self._values = values
+        self._decimal = decimal
         self._lines: list[int] = []
         self._texts: list[str] = []
         self._characters = 0
@@ -134,7 +137,9 @@ class RowParser:
     def _parse_chunk(self) -> None:
         if self._lines:
             self._parts.append(Rows(np.array(self._lines), *(self._in_bulk() or self._by_word())))
-            self._lines, self._texts, self._characters = [], [], 0
+            self._lines = []
+            self._texts = []
+            self._characters = 0
 
     def _in_bulk(self) -> tuple[Keys, Floats] | None:
         layout = [("ids", np.uint64, (self._ids,)), ("values", np.float64, (self._values,))]
@@ -151,7 +156,8 @@ class RowParser:
         return table["ids"], table["values"]
 
     def _by_word(self) -> tuple[Keys, Floats]:
-        ids, values = [], []
+        ids = []
+        values = []
         for line, text in zip(self._lines, self._texts, strict=True):
             words = split_words(text)
             if len(words) != self._ids + self._values:

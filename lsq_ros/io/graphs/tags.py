@@ -5,12 +5,12 @@ from typing import Literal
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.factors import bundle, landmarks, priors
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se3
 from lsq_ros.solver import Factor, Variable
+from lsq_ros.support.arrays import Floats
 
 OFFSET = "PARAMS_SE3OFFSET"
 

@@ -5,12 +5,12 @@ from collections import defaultdict
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3, so3
 from lsq_ros.io import limits
 from lsq_ros.io.graphs import tags
 from lsq_ros.io.graphs.rows import Rows, join
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -39,7 +39,8 @@ def tell_apart(found: dict[str, Rows], named_graph: bool) -> str:
         as_isam = (weights[:, [0, 3, 5]] != 0).all(axis=1)
         if abs(as_toro.mean() - as_isam.mean()) > 0.5:
             return "toro" if as_toro.mean() > as_isam.mean() else "isam"
-    toro, isam = bool(_ONLY_TORO & found.keys()), bool(_ONLY_ISAM & found.keys())
+    toro = bool(_ONLY_TORO & found.keys())
+    isam = bool(_ONLY_ISAM & found.keys())
     if toro != isam:
         return "toro" if toro else "isam"
     if "EDGE2" in found or toro:

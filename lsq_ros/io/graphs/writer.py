@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Keys
-from lsq_ros.atomic import write_atomically
 from lsq_ros.factors.initial.skeleton import PLANE, in_base_frame, spelt_out
 from lsq_ros.factors.landmarks import PointObservation2, with_mount
 from lsq_ros.geometry import se2, se3
 from lsq_ros.io.graphs import tags
 from lsq_ros.solver import Graph, Status
-from lsq_ros.solver.batch import FactorBatch
+from lsq_ros.solver.model.batch import FactorBatch
+from lsq_ros.support.arrays import Floats, Keys
+from lsq_ros.support.atomic import write_atomically
 
 _log = logging.getLogger(__name__)
 
@@ -47,7 +47,9 @@ def write_g2o(graph: Graph, path: str | Path) -> None:
 
 def _edge_lines(batch: FactorBatch, offsets: dict[tuple[float, ...], int]) -> Iterator[str]:
     """The batch's lines, after those of any sensor offsets that are not in `offsets` yet."""
-    count, keys, measurements = len(batch.ids), batch.keys, batch.measurements
+    count = len(batch.ids)
+    keys = batch.keys
+    measurements = batch.measurements
     information = batch.information
     if isinstance(batch.factor, PointObservation2):
         readings, information = in_base_frame(PLANE, batch.factor, measurements, information)

@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.bags import Bag
 from lsq_ros.io.inspection.findings import Findings
@@ -15,6 +14,7 @@ from lsq_ros.io.sources.bag import BagSource
 from lsq_ros.io.sources.bag_topics import CLOUD, IMAGE, LASER
 from lsq_ros.io.sources.truth import POSE_TYPES
 from lsq_ros.slam.scans import CloudScan, DepthScan, DroppedScan, LaserScan, ReadyScan
+from lsq_ros.support.errors import InputError
 
 _SAMPLE = 20
 
@@ -39,7 +39,8 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
     except InputError as error:
         findings.missing.append(str(error).partition(" Its topics:")[0])
         return findings
-    survey, chosen = source.survey, source.survey.config
+    survey = source.survey
+    chosen = source.survey.config
     findings.holds["frames"] = survey.tree.frames()
     if truths := [name for name, topic in bag.topics.items() if topic.type in POSE_TYPES and topic.count]:
         findings.holds["pose topics, for --truth"] = truths
@@ -72,7 +73,11 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
 
 def _sample(source: Source, findings: Findings) -> None:
     findings.uses = {"sensor": source.sensor, **source.describe()}
-    stamps, sizes, sweeps, drops, with_wheels = [], [], [], [], False
+    stamps = []
+    sizes = []
+    sweeps = []
+    drops = []
+    with_wheels = False
     for event in islice((event for event in source if isinstance(event, ReadyScan | DroppedScan)), _SAMPLE):
         if isinstance(event, DroppedScan):
             drops.append(event.reason)

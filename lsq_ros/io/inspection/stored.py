@@ -12,7 +12,7 @@ from lsq_ros.io.clouds import READERS, read_cloud, read_fields
 from lsq_ros.io.inspection.findings import Findings
 from lsq_ros.io.text import read_lines
 from lsq_ros.io.trajectories import Relations, read_truth
-from lsq_ros.slam.backend.store_format import APPLICATION_ID
+from lsq_ros.slam.backend.storage.store_format import APPLICATION_ID
 from lsq_ros.slam.records import INDEX_BITS
 
 _CARMEN_WORDS = {"FLASER", "ROBOTLASER1", "RAWLASER1", "ODOM", "PARAM"}
@@ -46,7 +46,8 @@ def inspect_graph(path: Path) -> Findings:
     from lsq_ros.solver import Status
 
     file = read_graph_file(path)
-    graph, keys = file.graph, np.sort(file.graph.keys())
+    graph = file.graph
+    keys = np.sort(file.graph.keys())
     factors: Counter[str] = Counter()
     pairs = [np.empty((0, 2), np.int64)]
     for batch in graph.batches:
@@ -84,7 +85,7 @@ def inspect_store(path: Path) -> Findings:
     """A map.lsq, opened read-only."""
     from contextlib import closing
 
-    from lsq_ros.slam.backend.store import Store
+    from lsq_ros.slam.backend.storage.store import Store
 
     with closing(Store(path.resolve(), writable=False)) as store:
         sensors = dict(store.read("SELECT sensor, count(*) FROM keyframes GROUP BY sensor"))
@@ -101,7 +102,8 @@ def inspect_store(path: Path) -> Findings:
     if not holds["points"]:
         findings.missing.append("The map has no points, so nothing can be localised in it.")
         return findings
-    sensor, file = max(sensors, key=sensors.__getitem__, default=""), path.resolve()
+    sensor = max(sensors, key=sensors.__getitem__, default="")
+    file = path.resolve()
     words = f"sensor:={sensor}", f"map_folder:={file.parent}", f"store:={file.name}", "mode:=localization"
     findings.suggest("lsq", "replay", "BAG", "-o", "run", "--map", path, "--localize")
     findings.suggest("ros2", "launch", "lsq_ros", "slam.launch.py", *words)

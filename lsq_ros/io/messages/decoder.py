@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io import limits
@@ -20,6 +18,8 @@ from lsq_ros.io.messages.motion import stamp_of
 from lsq_ros.io.messages.point_fields import fields_of, measured_points
 from lsq_ros.io.messages.point_times import LONGEST_SWEEP, PointTimes
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -65,11 +65,9 @@ class ScanDecoder:
         """A sensor_msgs/LaserScan. `angle_max` is ignored, as drivers often get it wrong."""
         ranges = np.asarray(message.ranges, np.float32)
         limits.check_limit(len(ranges), limits.MAX_SCAN_POINTS, "beams", "The scan")
-        start, increment, period = (
-            float(message.angle_min),
-            float(message.angle_increment),
-            float(message.time_increment),
-        )
+        start = float(message.angle_min)
+        increment = float(message.angle_increment)
+        period = float(message.time_increment)
         if not (abs(start) <= 4 * np.pi and 0 < abs(increment) * max(len(ranges) - 1, 1) <= 4 * np.pi):
             raise InputError(
                 f"The scan's angle_min {start:g} and angle_increment {increment:g} are no sweep in radians."
@@ -88,7 +86,8 @@ class ScanDecoder:
     def set_camera(self, info: Any) -> None:
         """Takes the depth camera from a sensor_msgs/CameraInfo, unless input.intrinsics gives it."""
         if not self.config.intrinsics:
-            self.camera, self._camera_info = pinhole_of(info), info
+            self.camera = pinhole_of(info)
+            self._camera_info = info
 
     def depth(self, message: Any) -> DepthScan:
         """A sensor_msgs/Image of depths."""

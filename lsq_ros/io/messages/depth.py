@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io import limits
 from lsq_ros.io.intrinsics import checked_pinhole
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _ENCODINGS = {"16uc1": "u2", "mono16": "u2", "16sc1": "i2", "32fc1": "f4", "64fc1": "f8"}
 _PNG = b"\x89PNG"
@@ -32,7 +32,9 @@ def pixels_of(image: Any) -> NDArray[Any]:
             "Choose the camera's depth topic (16UC1, mono16 or 32FC1)."
         )
     dtype = np.dtype(("<", ">")[bool(image.is_bigendian)] + _ENCODINGS[image.encoding.lower()])
-    height, width, data = int(image.height), int(image.width), np.frombuffer(image.data, np.uint8)
+    height = int(image.height)
+    width = int(image.width)
+    data = np.frombuffer(image.data, np.uint8)
     limits.check_limit(height * width, limits.MAX_IMAGE_PIXELS, "pixels", "The image")
     step = max(int(image.step), width * dtype.itemsize)
     if height * width == 0 or len(data) < (height - 1) * step + width * dtype.itemsize:
@@ -95,13 +97,17 @@ def pinhole_of(info: Any) -> Pinhole:
 
 def camera_for_image(info: Any, height: int, width: int) -> Pinhole:
     """The camera of images that may have been cropped, binned or resized since it was calibrated."""
-    camera, roi = pinhole_of(info), info.roi
-    full_width, full_height = roi.width or info.width or width, roi.height or info.height or height
-    x_scale, y_scale = width / full_width, height / full_height
+    camera = pinhole_of(info)
+    roi = info.roi
+    full_width = roi.width or info.width or width
+    full_height = roi.height or info.height or height
+    x_scale = width / full_width
+    y_scale = height / full_height
     if abs(x_scale / y_scale - 1) > 0.05:
         raise InputError(
             f"The image is {width}×{height}, but its CameraInfo is for {full_width}×{full_height}. "
             "Set input.camera_info_topic to this camera's."
         )
-    cx, cy = (camera.cx - roi.x_offset + 0.5) * x_scale - 0.5, (camera.cy - roi.y_offset + 0.5) * y_scale - 0.5
+    cx = (camera.cx - roi.x_offset + 0.5) * x_scale - 0.5
+    cy = (camera.cy - roi.y_offset + 0.5) * y_scale - 0.5
     return Pinhole(camera.fx * x_scale, camera.fy * y_scale, cx, cy)

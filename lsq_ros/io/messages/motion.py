@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.slam.scan_gate import ScanGate
-from lsq_ros.slam.scans import Gyro
+from lsq_ros.slam.scans import GyroMeasurement
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 
 def stamp_of(message: Any) -> int:
@@ -45,7 +45,7 @@ def feed_odometry(gate: ScanGate, message: Any) -> None:
         ) from None
 
 
-def gyro_of(gate: ScanGate, message: Any) -> Gyro | None:
+def gyro_of(gate: ScanGate, message: Any) -> GyroMeasurement | None:
     """The rate in a sensor_msgs/Imu, about the axes of the base; None if it has none or its mount is unknown."""
     if message.angular_velocity_covariance[0] == -1:  # The message's way to say "not measured".
         return None

@@ -5,12 +5,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
 from lsq_ros.geometry.transform_buffer import TransformBuffer
 from lsq_ros.io.messages.motion import pose_of, stamp_of
 from lsq_ros.slam.records import Observation, ObservationKind
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 Name = TypeVar("Name", bound=str)
 
@@ -21,7 +21,8 @@ OBSERVATION_KINDS: tuple[ObservationKind, ...] = ("point", "range_bearing", "bea
 def observation_of(message: Any, transforms: TransformBuffer, base_frame: str) -> Observation:
     """The observation, with its sensor placed in the base through `transforms`."""
     kind = name_of(message.kind, OBSERVATION_KINDS, "An observation's kind")
-    frame, stamp = message.header.frame_id or base_frame, stamp_of(message)
+    frame = message.header.frame_id or base_frame
+    stamp = stamp_of(message)
     T_base_frame = transforms.lookup(base_frame, frame, stamp, rigid=True)
     if T_base_frame is None:
         raise InputError(f"An observation is in the frame {frame}, but /tf_static has no {base_frame} → {frame}.")

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.compiled import kernel
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
 from lsq_ros.io.clouds import Fields
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.jit import compiled
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
 _FARTHEST = 1e9
@@ -16,7 +16,9 @@ _FARTHEST = 1e9
 
 def fields_of(cloud: Any) -> Fields:
     """A (height, width) view of the message's buffer for each field, by lower-case name. Nothing is copied."""
-    height, width, point_step = int(cloud.height), int(cloud.width), int(cloud.point_step)
+    height = int(cloud.height)
+    width = int(cloud.width)
+    point_step = int(cloud.point_step)
     limits.check_limit(height * width, limits.MAX_SCAN_POINTS, "points", "The cloud")
     if height * width == 0:
         return {axis: np.empty((0, 0), np.float32) for axis in "xyz"}
@@ -54,7 +56,7 @@ def measured_points(fields: Fields, times: Floats | None) -> tuple[Floats, Float
     return points[:count], None if times is None else kept[:count]
 
 
-@kernel
+@compiled
 def _keep_measured(columns: Floats, times: Floats, points: Floats, kept_times: Floats) -> int:
     count = 0
     for i in range(columns.shape[1]):

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.io.clouds import Fields
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 LONGEST_SWEEP = 2.0
 _NAMES = ("time", "t", "offset_time", "timestamp", "time_stamp", "timestamps", "time_offset", "point_time", "stamp")
@@ -31,7 +31,8 @@ class PointTimes:
     """Finds the field, infers its unit and its origin, and tells `note` what it concluded."""
 
     def __init__(self, config: InputConfig, note: Callable[[str], None]) -> None:
-        self._config, self._note = config, note
+        self._config = config
+        self._note = note
         self._unit = ""
 
     def find(self, fields: Fields) -> RawTimes | None:
@@ -54,7 +55,8 @@ class PointTimes:
         """The `measured` points' values as float32 seconds after the stamp; None if they tell nothing."""
         if len(measured) < 2:
             return None
-        first, last = float(measured.min()), float(measured.max())
+        first = float(measured.min())
+        last = float(measured.max())
         span = last - first
         if span == 0:
             self._note(f"All values of the field '{raw.name}' are equal, so scans are not deskewed.")

@@ -3,7 +3,6 @@
 from pathlib import Path
 
 from lsq_ros.config import Config
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags import is_bag, open_bag
 from lsq_ros.io.clouds import READERS
 from lsq_ros.io.sources.bag import BagSource
@@ -11,6 +10,7 @@ from lsq_ros.io.sources.carmen import CarmenSource
 from lsq_ros.io.sources.folders import DepthFolderSource, ScanFolderSource, find_file, find_scan_files
 from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.io.text import existing_path
+from lsq_ros.support.errors import InputError
 
 __all__ = ["Event", "Source", "open_source"]
 

@@ -8,7 +8,6 @@ from itertools import count
 from typing import Any
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags import Bag, Record
 from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, stamp_of
 from lsq_ros.io.messages.observations import observation_of
@@ -18,6 +17,7 @@ from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.slam.records import Observation
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.slam.scans import DroppedScan, Scan
+from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -28,8 +28,10 @@ class BagSource(Source):
     """Streams the topics that its `survey` chose."""
 
     def __init__(self, bag: Bag, config: InputConfig) -> None:
-        self.bag, self.survey = bag, BagSurvey(bag, config)
-        self.name, self.count = bag.path.resolve().name, self.survey.scans.count
+        self.bag = bag
+        self.survey = BagSurvey(bag, config)
+        self.name = bag.path.resolve().name
+        self.count = self.survey.scans.count
         self.sensor = topics.sensor_of(self.survey.scans) or "lidar3d"
 
     def describe(self) -> dict[str, str]:
@@ -37,11 +39,13 @@ class BagSource(Source):
 
     def __iter__(self) -> Iterator[Event]:
         config = self.survey.config
-        gate, decoder = ScanGate(config, expect_odometry=self.survey.wheels_in_tf), ScanDecoder(config)
+        gate = ScanGate(config, expect_odometry=self.survey.wheels_in_tf)
+        decoder = ScanDecoder(config)
         self.survey.add_static_transforms(gate)
         for _, info in self.bag.decoded([config.camera_info_topic], 1):  # It may be recorded after the first image.
             decoder.set_camera(info)
-        handlers, warned = self._handlers(gate, decoder), set()
+        handlers = self._handlers(gate, decoder)
+        warned = set()
         for record in self.bag.messages([config.topic, *handlers]):
             name = record.topic.name
             try:
@@ -58,7 +62,8 @@ class BagSource(Source):
 
     def _handlers(self, gate: ScanGate, decoder: ScanDecoder) -> dict[str, _Handler]:
         """What to do with a message on each topic but that of the scans."""
-        config, unnumbered = self.survey.config, count()
+        config = self.survey.config
+        unnumbered = count()
 
         def observe(message: Any) -> Observation:
             seen = observation_of(message, gate.transforms, config.base_frame)

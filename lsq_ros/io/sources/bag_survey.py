@@ -3,12 +3,12 @@
 from contextlib import suppress
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
 from lsq_ros.io.bags import Bag
 from lsq_ros.io.messages import feed_transforms, stamp_of
 from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.slam.scan_gate import ScanGate
+from lsq_ros.support.errors import InputError
 
 _LOOK_AHEAD = 30 * 10**9  # Nanoseconds of moving transforms that are read to learn the tree.
 _USUAL_BASES = ("base_link", "base_footprint")
@@ -55,7 +55,8 @@ class BagSurvey:
 
     def describe(self) -> dict[str, str]:
         """The choices in words, by subject."""
-        config, scans = self.config, f"{self.scans.name} ({self.scans.count} in {self.frame or 'no frame'})"
+        config = self.config
+        scans = f"{self.scans.name} ({self.scans.count} in {self.frame or 'no frame'})"
         if self._alternatives:
             scans += f", chosen over {', '.join(topic.name for topic in self._alternatives)}; --topic takes another"
         chain = self.tree.chain(self._base, self.frame)

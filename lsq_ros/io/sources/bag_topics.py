@@ -3,16 +3,20 @@
 import re
 from os.path import commonprefix
 
-from lsq_ros.errors import InputError
 from lsq_ros.io.bags import Bag, Topic
 from lsq_ros.io.bags.serialization import TF_TYPES, is_livox
 from lsq_ros.io.bags.storage import topic_name
 from lsq_ros.io.messages.depth import is_depth_encoding
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.errors import InputError
 
-CLOUD, LASER = "sensor_msgs/msg/PointCloud2", "sensor_msgs/msg/LaserScan"
-IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
-CAMERA_INFO, IMU, ODOMETRY = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"
+CLOUD = "sensor_msgs/msg/PointCloud2"
+LASER = "sensor_msgs/msg/LaserScan"
+IMAGE = "sensor_msgs/msg/Image"
+COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
+CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
+IMU = "sensor_msgs/msg/Imu"
+ODOMETRY = "nav_msgs/msg/Odometry"
 OBSERVATION = "lsq_ros/msg/LandmarkObservation"
 
 _SENSORS: dict[str, Sensor] = {CLOUD: "lidar3d", LASER: "laser2d", IMAGE: "depth", COMPRESSED_IMAGE: "depth"}

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se2
 from lsq_ros.io.messages.decoder import laser_points
 from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.io.text import parse_stamp, read_lines
 from lsq_ros.slam.scans import DroppedScan, LaserScan, ReadyScan
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 _TAGS = ("FLASER", "ROBOTLASER1", "RAWLASER1")  # Logs repeat one sweep under several; the first present is used.
 _LONGEST_RETURN = 80.0  # Above this, SICK scanners send codes and not ranges.
@@ -36,9 +36,12 @@ class CarmenSource(Source):
     sensor = "laser2d"
 
     def __init__(self, path: Path, config: InputConfig) -> None:
-        self.name, self._path, self._config = path.name, path, config
+        self.name = path.name
+        self._path = path
+        self._config = config
         counts = dict.fromkeys(_TAGS, 0)
-        self._largest, self._offset = 0.0, 0.0
+        self._largest = 0.0
+        self._offset = 0.0
         self._last_line = 0
         for tag, words, number in self._lines(None):
             self._last_line = number
@@ -110,7 +113,8 @@ def _parse(tag: str, words: list[str]) -> _Sweep:
             raise ValueError
         # 181 and 361 beams end at +90°; 180 and 360 are the same sweep without its last beam.
         increment = np.pi / (count - count % 2)
-        ranges, poses = np.array(words[1 : 1 + count], float), _numbers(words[1 + count : -3], 6).reshape(2, 3)
+        ranges = np.array(words[1 : 1 + count], float)
+        poses = _numbers(words[1 + count : -3], 6).reshape(2, 3)
         return _Sweep(parse_stamp(words[-3]), ranges, -np.pi / 2, increment, 0.0, poses)
     _, start, _, increment, longest = _numbers(words[:5], 5)
     count = int(words[7])

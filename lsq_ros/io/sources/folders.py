@@ -7,7 +7,6 @@ from itertools import islice
 from pathlib import Path
 
 from lsq_ros.config.input import InputConfig
-from lsq_ros.errors import InputError
 from lsq_ros.io import limits
 from lsq_ros.io.clouds import READERS, read_fields
 from lsq_ros.io.messages import ScanDecoder
@@ -16,10 +15,12 @@ from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.io.tables import read_table
 from lsq_ros.io.text import in_natural_order, parse_stamp, read_lines
 from lsq_ros.slam.scans import DroppedScan, ReadyScan, Scan
+from lsq_ros.support.errors import InputError
 
 _SCAN_FOLDERS = (".", "velodyne", "velodyne_points/data", "data", "scans", "points", "lidar", "pcd")
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "intrinsics.txt")
-_TUM_INTRINSICS, _TUM_SCALE = "525 525 319.5 239.5", 5000.0
+_TUM_INTRINSICS = "525 525 319.5 239.5"
+_TUM_SCALE = 5000.0
 _STAMP_AND_FILE = re.compile(r"""["']?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)["']?[\s,;|]+["']?(.*?)["']?[\s,;|]*""", re.I)
 _DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(\.\d+)?")
 
@@ -28,8 +29,11 @@ class _FileSource(Source):
     """One file for each scan."""
 
     def __init__(self, folder: Path, stamps: list[int], files: list[Path], read: Callable[[int, Path], Scan]) -> None:
-        self.name, self.count = folder.resolve().name, len(files)
-        self._stamps, self._files, self._read = stamps, files, read
+        self.name = folder.resolve().name
+        self.count = len(files)
+        self._stamps = stamps
+        self._files = files
+        self._read = read
         self._description: dict[str, str] = {}
 
     def describe(self) -> dict[str, str]:

@@ -4,9 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from lsq_ros.slam.records import Observation
-from lsq_ros.slam.scans import DroppedScan, Gyro, ReadyScan, Sensor
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan, Sensor
 
-Event = ReadyScan | DroppedScan | Gyro | Observation
+Event = ReadyScan | DroppedScan | GyroMeasurement | Observation
 
 
 class Source(ABC):

@@ -6,8 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.bags import Topic
 from lsq_ros.io.bags.storage import topic_name
@@ -19,6 +17,8 @@ from lsq_ros.io.sources.bag_topics import tf_topics
 from lsq_ros.io.sources.source import Source
 from lsq_ros.io.trajectories import Relations, Trajectory, read_truth
 from lsq_ros.slam.scan_gate import ScanGate
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 POSE_TYPES = (
     "nav_msgs/msg/Odometry",
@@ -52,7 +52,8 @@ def _from_topic(survey: BagSurvey, topic: Topic) -> dict[int, Floats]:
         for stamped in getattr(message, "poses", [message]):
             with suppress(InputError):  # Trackers send NaN while they see nothing.
                 T_world_body = matrix_of(pose_of(_innermost(stamped)))
-                stamp, body = stamp_of(stamped), getattr(stamped, "child_frame_id", base)
+                stamp = stamp_of(stamped)
+                body = getattr(stamped, "child_frame_id", base)
                 T_body_base = survey.tree.lookup(body, base, stamp, rigid=True)
                 poses[stamp] = T_world_body @ (np.eye(4) if T_body_base is None else T_body_base)
     return poses

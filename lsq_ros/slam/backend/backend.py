@@ -5,19 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.slam.backend import checks
-from lsq_ros.slam.backend.covariances import CovarianceReply
-from lsq_ros.slam.backend.landmarks import Landmark
-from lsq_ros.slam.backend.placement import checked_hint
-from lsq_ros.slam.backend.sequences import Sequences, Stream
+from lsq_ros.slam.backend.graph.covariances import CovarianceReply
+from lsq_ros.slam.backend.graph.placement import checked_hint
+from lsq_ros.slam.backend.landmarks.landmarks import Landmark
 from lsq_ros.slam.backend.session import Session
 from lsq_ros.slam.backend.snapshot import Poses, Snapshot
 from lsq_ros.slam.backend.status import BackendUpdate, Statistics
+from lsq_ros.slam.backend.storage.sequences import Sequences, Stream
 from lsq_ros.slam.maps import OccupancyGrid
 from lsq_ros.slam.records import Constraint, Keyframe, Observation, index_of, trajectory_of
 from lsq_ros.solver import Graph, Result
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -215,7 +215,8 @@ class Backend(Session):
 
     def statistics(self) -> Statistics:
         """Counts, for diagnostics and summaries."""
-        mapper, landmarks = self._mapper, self._mapper.observations.landmarks
+        mapper = self._mapper
+        landmarks = self._mapper.observations.landmarks
         return Statistics(
             keyframes=len(mapper.estimator.keyframes),
             constraints=len(mapper.constraints.applied),

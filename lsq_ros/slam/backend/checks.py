@@ -5,8 +5,6 @@ from typing import Any, get_args
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.slam.records import (
     FIRST_UNNAMED_LANDMARK,
     LANDMARK_BIT,
@@ -17,6 +15,8 @@ from lsq_ros.slam.records import (
     ObservationKind,
 )
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 

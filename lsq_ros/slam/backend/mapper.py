@@ -8,19 +8,18 @@ import numpy as np
 
 from lsq_ros import __version__
 from lsq_ros.config import Config
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
-from lsq_ros.slam.backend.archive import Archive
 from lsq_ros.slam.backend.checks import checked_constraint
-from lsq_ros.slam.backend.closures import Closures
-from lsq_ros.slam.backend.constraints import Constraints, Name, name_of
-from lsq_ros.slam.backend.estimator import Estimator
-from lsq_ros.slam.backend.observations import Observations
-from lsq_ros.slam.backend.placement import Hint, first_guess, follow_hint, is_shown
-from lsq_ros.slam.backend.spaces import PLANAR, SPACES, SPATIAL
+from lsq_ros.slam.backend.graph.closures import Closures
+from lsq_ros.slam.backend.graph.constraints import Constraints, Name, name_of
+from lsq_ros.slam.backend.graph.estimator import Estimator
+from lsq_ros.slam.backend.graph.placement import Hint, first_guess, follow_hint, is_shown
+from lsq_ros.slam.backend.graph.spaces import PLANAR, SPACES, SPATIAL
+from lsq_ros.slam.backend.landmarks.observations import Observations
+from lsq_ros.slam.backend.landmarks.timelines import Odometry, Timelines
 from lsq_ros.slam.backend.status import BackendUpdate, NoRoomError
-from lsq_ros.slam.backend.store import Store
-from lsq_ros.slam.backend.timelines import Odometry, Timelines
+from lsq_ros.slam.backend.storage.archive import Archive
+from lsq_ros.slam.backend.storage.store import Store
 from lsq_ros.slam.loops.view import LoopDecisions
 from lsq_ros.slam.maps import Placed
 from lsq_ros.slam.records import (
@@ -33,6 +32,7 @@ from lsq_ros.slam.records import (
     trajectory_of,
 )
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 
@@ -65,7 +65,8 @@ class Mapper:
         self.closures.closer.reconfigure(config)
         self.estimator.reconfigure(config.solver)
         self.archive.cache_bytes = config.backend.cache_megabytes << 20
-        self.config, self.observations.config = config, config.backend
+        self.config = config
+        self.observations.config = config.backend
 
     def latest(self, robot: str) -> Keyframe | None:
         return self.timelines.latest(robot)
@@ -149,13 +150,15 @@ class Mapper:
             self._apply(decisions, update)
         self.estimator.solve()
         self.try_commit()
-        update.chi2, update.store_error = self.estimator.chi2, self.store_error
+        update.chi2 = self.estimator.chi2
+        update.store_error = self.store_error
         return update
 
     def write(self, everything: bool) -> None:
         """Hands the store what it lacks, ready to be committed or saved."""
         self.settle()
-        estimator, (size, revision) = self.estimator, self._rewritten
+        estimator = self.estimator
+        size, revision = self._rewritten
         grown = len(estimator.keyframes) > size * (1 + _REWRITE_SHARE)
         if (everything or grown) and revision != estimator.revision:
             estimator.moved.update(estimator.pieces.of)
@@ -183,7 +186,8 @@ class Mapper:
     def _apply(self, decisions: LoopDecisions, update: BackendUpdate) -> None:
         self.set_enabled([name_of(self.closures.by_pair[pair]) for pair in decisions.retracted], False)
         for closure in decisions.accepted:
-            pair, stamp = (closure.source, closure.target), self.estimator.keyframes[closure.target].stamp
+            pair = (closure.source, closure.target)
+            stamp = self.estimator.keyframes[closure.target].stamp
             name = LOOP_SENDER, self._next_sequence(LOOP_SENDER)
             constraint = Constraint(*name, "loop", stamp, *pair, closure.T_source_target, closure.information)
             self.closures.by_pair[pair] = constraint = checked_constraint(constraint)
@@ -216,7 +220,9 @@ class Mapper:
             self.add_keyframe(Keyframe(key, stamp, sensor, rigid, np.eye(4), NO_POINTS))
 
     def _restore(self, strict: bool) -> None:
-        estimator, stored, rows = self.estimator, self.archive.estimates(), list(self.archive.keyframes())
+        estimator = self.estimator
+        stored = self.archive.estimates()
+        rows = list(self.archive.keyframes())
         if rows:
             keyframes, placed = zip(*rows, strict=True)
             estimator.space = SPACES[self.archive.meta()["space"]]

@@ -5,14 +5,14 @@ from pathlib import Path
 from typing import TypeVar
 
 from lsq_ros.config import Config
-from lsq_ros.errors import InputError
-from lsq_ros.slam.backend.localizer import Localizer
+from lsq_ros.slam.backend.graph.placement import Hint, checked_hint
+from lsq_ros.slam.backend.landmarks.timelines import Odometry
+from lsq_ros.slam.backend.localization.localizer import Localizer
 from lsq_ros.slam.backend.mapper import Mapper
-from lsq_ros.slam.backend.placement import Hint, checked_hint
-from lsq_ros.slam.backend.sequences import Ledger
-from lsq_ros.slam.backend.store import Store, resolved
-from lsq_ros.slam.backend.timelines import Odometry
+from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
+from lsq_ros.slam.backend.storage.store import Store, resolved
 from lsq_ros.slam.maps import Maps
+from lsq_ros.support.errors import InputError
 
 Self = TypeVar("Self", bound="Session")
 
@@ -31,12 +31,13 @@ class Session:
         self._closed = False
         mapping = config.backend.mode == "mapping"
         self._mapper = self._open(self._path, writable=mapping)
-        self._localizer = None if mapping else Localizer(self._mapper, Ledger())
+        self._localizer = None if mapping else Localizer(self._mapper, ReceivedRecords())
         self._maps = Maps()
 
     def save(self, path: Path | str) -> None:
         """Writes the map to one self-contained file. A file that is there is replaced once the new one is complete."""
-        store, path = self._mapper.archive.store, resolved(path)
+        store = self._mapper.archive.store
+        path = resolved(path)
         self._mapper.settle()
         self._mapper.estimator.solve()
         self._mapper.write(everything=True)
@@ -86,7 +87,7 @@ class Session:
         return self._localizer or self._mapper
 
     @property
-    def _received(self) -> Ledger:
+    def _received(self) -> ReceivedRecords:
         return self._localizer.received if self._localizer else self._mapper.archive.received
 
     def _open(self, path: Path | None, writable: bool, strict: bool = False) -> Mapper:
@@ -99,7 +100,8 @@ class Session:
 
     def _switch_to(self, mapper: Mapper) -> None:
         """What was received stays so, or senders would refill the new map with the old one's records."""
-        old, new = self._mapper.archive.store, mapper.archive.store
+        old = self._mapper.archive.store
+        new = mapper.archive.store
         try:
             self._mapper.commit(everything=True)
             if self._localizer:
@@ -119,13 +121,14 @@ class Session:
         mapper = self._mapper
         mapper.update(self._odometry, False, None)
         mapper.commit(everything=True)
-        self._localizer = Localizer(mapper, Ledger())
+        self._localizer = Localizer(mapper, ReceivedRecords())
         for robot in mapper.timelines.robots:
             if keyframe := mapper.live_keyframe(robot):
                 self._localizer.take_over(keyframe, checked_hint(mapper.estimator.pose(keyframe.key), None))
 
     def _start_mapping(self, localizer: Localizer) -> None:
-        store, revision = self._mapper.archive.store, self._mapper.estimator.revision
+        store = self._mapper.archive.store
+        revision = self._mapper.estimator.revision
         if store.path != self._path:
             store.replace(store, self._path)
         elif not store.writable:  # Read it again: another process may have added to it.

@@ -7,14 +7,14 @@ from typing import TypeVar
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints, Keys
-from lsq_ros.errors import InputError
-from lsq_ros.slam.backend.covariances import CovarianceReply, CovarianceService
-from lsq_ros.slam.backend.landmarks import Landmark
-from lsq_ros.slam.backend.localizer import Localizer
+from lsq_ros.slam.backend.graph.covariances import CovarianceReply, CovarianceService
+from lsq_ros.slam.backend.landmarks.landmarks import Landmark
+from lsq_ros.slam.backend.localization.localizer import Localizer
 from lsq_ros.slam.backend.mapper import Mapper
 from lsq_ros.slam.records import LANDMARK_BIT, Constraint
 from lsq_ros.solver import Covariance, Solver, as_keys
+from lsq_ros.support.arrays import Floats, Ints, Keys
+from lsq_ros.support.errors import InputError
 
 Value = TypeVar("Value")
 Poses = tuple[Keys, Ints, Floats]
@@ -31,7 +31,9 @@ class Snapshot:
             return copy(value) if detached else value
 
         mapper.settle()
-        estimator, landmarks, config = mapper.estimator, mapper.observations.landmarks, mapper.config
+        estimator = mapper.estimator
+        landmarks = mapper.observations.landmarks
+        config = mapper.config
         estimator.solve()
         self.chi2 = estimator.chi2
         self.planar = estimator.space.planar
@@ -39,9 +41,11 @@ class Snapshot:
         self._space = estimator.space
         self._keyframes = keep(estimator.keyframes)
         self._fixes = keep(localizer.fixes) if localizer else None
-        self._constraints, self._disabled = keep(mapper.constraints.applied), keep(mapper.constraints.disabled)
+        self._constraints = keep(mapper.constraints.applied)
+        self._disabled = keep(mapper.constraints.disabled)
         self._factor_ids = keep(mapper.constraints.factor_ids)
-        self._kinds, self._sightings = keep(landmarks.kinds), keep(landmarks.sightings)
+        self._kinds = keep(landmarks.kinds)
+        self._sightings = keep(landmarks.sightings)
         self._tag_offsets = keep(landmarks.tag_offsets)
         self._service = CovarianceService(
             estimator.space,

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass, field
 
-from lsq_ros.errors import InputError
 from lsq_ros.slam.loops.view import Closure, Rejection
+from lsq_ros.support.errors import InputError
 
 
 class NoRoomError(InputError):

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats, Ints
 from lsq_ros.factors.calibration import Extrinsics
 from lsq_ros.geometry import se3, so3
 from lsq_ros.slam.calibration.fit import Calibration, Model, fit
-from lsq_ros.slam.calibration.series import Series, shared_intervals
+from lsq_ros.slam.calibration.series import TimeSeries, shared_intervals
+from lsq_ros.support.arrays import Differentiable, Floats, Ints
 
 
 def calibrate_extrinsics(
@@ -18,8 +18,8 @@ def calibrate_extrinsics(
     taken to agree.
     """
     origin = int(sensor_stamps.min(initial=np.iinfo(np.int64).max))
-    base = Series(base_stamps, se3.from_matrix(base_poses), origin)
-    sensor = Series(sensor_stamps, se3.from_matrix(sensor_poses), origin)
+    base = TimeSeries(base_stamps, se3.from_matrix(base_poses), origin)
+    sensor = TimeSeries(sensor_stamps, se3.from_matrix(sensor_poses), origin)
     return fit(_Model(base, sensor, max_time_offset))
 
 
@@ -28,8 +28,10 @@ class _Model(Model):
     names = ("x", "y", "z", "roll", "pitch", "yaw", "time_offset")
     axes = 3
 
-    def __init__(self, base: Series, sensor: Series, max_offset: float) -> None:
-        self._base, self._sensor, self._max_offset = base, sensor, max_offset
+    def __init__(self, base: TimeSeries, sensor: TimeSeries, max_offset: float) -> None:
+        self._base = base
+        self._sensor = sensor
+        self._max_offset = max_offset
         self._reach = max(base.period, sensor.period, 0.05)
         offset = _rough_offset(base, sensor, max_offset)
         self._intervals = shared_intervals(sensor, base, offset, 2 * self._reach if max_offset else 0.0)
@@ -54,13 +56,13 @@ class _Model(Model):
     def to_matrix(self, mount: Floats) -> Floats:
         return se3.to_matrix(mount)
 
-    def _twists(self, series: Series, intervals: Floats) -> list[Floats]:
+    def _twists(self, series: TimeSeries, intervals: Floats) -> list[Floats]:
         """By central differences, whose noise is independent of the pose between them. Zero where clocks agree."""
         scale = 1 / (2 * self._reach) if self._max_offset else 0.0
         return [se3.log(series.motions(times[:, None] + [-self._reach, self._reach])) * scale for times in intervals.T]
 
 
-def _rough_offset(base: Series, sensor: Series, limit: float) -> float:
+def _rough_offset(base: TimeSeries, sensor: TimeSeries, limit: float) -> float:
     """The offset at which both turn by the same angles, which no mount changes; zero unless one fits clearly better."""
     intervals = shared_intervals(sensor, base)[:2000]
     turned = np.linalg.norm(so3.log(sensor.motions(intervals)[:, 3:]), axis=1)
@@ -79,7 +81,8 @@ def _rough_rotation(base_motions: Floats, sensor_motions: Floats) -> Floats:
     """The rotation that best aligns the axes of turning, and then the directions of travel."""
     correlation = 1e-9 * np.eye(3)
     for weight, part in ((1.0, slice(3, 6)), (0.1, slice(0, 3))):
-        base, sensor = se3.log(base_motions)[:, part], se3.log(sensor_motions)[:, part]
+        base = se3.log(base_motions)[:, part]
+        sensor = se3.log(sensor_motions)[:, part]
         # Jumps are clipped, and lengths brought to the size of angles.
         size = np.quantile(np.linalg.norm(base, axis=1), 0.9) + 1e-9
         base, sensor = (v / np.maximum(np.linalg.norm(v, axis=1, keepdims=True), size) for v in (base, sensor))

@@ -11,11 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import eigh, null_space
 
-from lsq_ros.arrays import Differentiable, Floats
 from lsq_ros.solver import Factor, Graph, Kernel, Solver, SolverConfig
-from lsq_ros.solver.factor import linearization_of
+from lsq_ros.solver.model.factor import linearization_of
+from lsq_ros.support.arrays import Differentiable, Floats
 
-_FREE_PASSES, _HELD_PASSES = 4, 3
+_FREE_PASSES = 4
+_HELD_PASSES = 3
 _SIGNAL_OVER_NOISE = 3.0
 _OUTLIER_SIGMAS = 5.0
 
@@ -64,7 +65,8 @@ class Model(ABC):
 
 class _StayAtGuess(Factor):
     def __init__(self, model: Model) -> None:
-        self.variables, self.model = model.factor.variables, model
+        self.variables = model.factor.variables
+        self.model = model
 
     def error(self, mount: Differentiable, others: Differentiable, _: Floats) -> Differentiable:
         return self.model.change(mount, others)
@@ -72,7 +74,9 @@ class _StayAtGuess(Factor):
 
 def fit(model: Model) -> Calibration:
     """Alternates between solving, and estimating the noise and the unobservable directions."""
-    stay, estimate, count = _StayAtGuess(model), model.guess, len(model.names)
+    stay = _StayAtGuess(model)
+    estimate = model.guess
+    count = len(model.names)
     hidden: Floats = np.zeros((count, 0))
     for done in range(_FREE_PASSES + _HELD_PASSES + 1):
         rows, twin_rows = model.rows(*estimate)

@@ -2,23 +2,24 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints
-from lsq_ros.errors import InputError
 from lsq_ros.geometry import se3
+from lsq_ros.support.arrays import Bools, Floats, Ints
+from lsq_ros.support.errors import InputError
 
 FEWEST_INTERVALS = 10
 # Long enough for motion to stand out from noise, short enough for little drift.
 _INTERVAL_SECONDS = 0.5
 
 
-class Series:
+class TimeSeries:
     """Samples in order of time, without repeated stamps. Times are seconds after `origin`."""
 
     def __init__(self, stamps: Ints, values: Floats, origin: int) -> None:
         stamps, first = np.unique(stamps, return_index=True)
         if len(stamps) <= FEWEST_INTERVALS:
             raise InputError(f"{len(stamps)} stamps are too few to calibrate from. Record some seconds of motion.")
-        self.times, self.values = (stamps - origin) / 1e9, values[first]
+        self.times = (stamps - origin) / 1e9
+        self.values = values[first]
         self.period = float(np.median(np.diff(self.times)))
 
     def covers(self, times: Floats) -> Bools:
@@ -42,7 +43,7 @@ class Series:
         return np.clip(np.searchsorted(self.times, times, "right") - 1, 0, len(self.times) - 2)
 
 
-def shared_intervals(sensor: Series, other: Series, offset: float = 0.0, margin: float = 0.0) -> Floats:
+def shared_intervals(sensor: TimeSeries, other: TimeSeries, offset: float = 0.0, margin: float = 0.0) -> Floats:
     """(start, end) rows of sensor times, one after another, that `other` covers at `offset` ± `margin`."""
     times = sensor.times[other.covers(sensor.times + offset - margin) & other.covers(sensor.times + offset + margin)]
     stride = max(1, min(round(_INTERVAL_SECONDS / sensor.period), len(times) // (3 * FEWEST_INTERVALS)))

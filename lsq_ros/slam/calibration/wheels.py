@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Differentiable, Floats, Ints
-from lsq_ros.errors import InputError
 from lsq_ros.factors.calibration import DifferentialDrive
 from lsq_ros.geometry import se2, se3
 from lsq_ros.slam.calibration.fit import Calibration, Model, fit
-from lsq_ros.slam.calibration.series import Series, shared_intervals
+from lsq_ros.slam.calibration.series import TimeSeries, shared_intervals
+from lsq_ros.support.arrays import Differentiable, Floats, Ints
+from lsq_ros.support.errors import InputError
 
 _STEPS = 10
 
@@ -21,7 +21,10 @@ def calibrate_wheels(
     """
     origin = int(sensor_stamps.min(initial=np.iinfo(np.int64).max))
     return fit(
-        _Model(Series(wheel_stamps, wheel_angles, origin), Series(sensor_stamps, se3.from_matrix(sensor_poses), origin))
+        _Model(
+            TimeSeries(wheel_stamps, wheel_angles, origin),
+            TimeSeries(sensor_stamps, se3.from_matrix(sensor_poses), origin),
+        )
     )
 
 
@@ -30,7 +33,7 @@ class _Model(Model):
     names = ("x", "y", "yaw", "left_radius", "right_radius", "separation")
     axes = 2
 
-    def __init__(self, wheels: Series, sensor: Series) -> None:
+    def __init__(self, wheels: TimeSeries, sensor: TimeSeries) -> None:
         intervals = shared_intervals(sensor, wheels)
         self._motions = se2.from_matrix(se3.to_matrix(sensor.motions(intervals)))
         times = np.linspace(intervals[:, 0], intervals[:, 1], _STEPS + 1, axis=1)
@@ -55,7 +58,8 @@ class _Model(Model):
 
 def _rough_guess(turned: Floats, twists: Floats) -> tuple[Floats, Floats]:
     """Takes the wheels to be alike, and the sensor to be at the base's origin."""
-    mean, difference = turned.mean(axis=1), turned[:, 1] - turned[:, 0]
+    mean = turned.mean(axis=1)
+    difference = turned[:, 1] - turned[:, 0]
     travel = np.linalg.lstsq(np.stack([mean, difference], -1), twists[:, :2], rcond=1e-3)[0][0]
     if (radius := float(np.hypot(*travel))) < 1e-9:
         raise InputError("The robot never drove forwards or backwards. Record a drive with straight parts and turns.")

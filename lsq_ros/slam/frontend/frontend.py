@@ -7,22 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config import Config
-from lsq_ros.errors import InputError
-from lsq_ros.registration import motion
-from lsq_ros.registration.sweep import Sweep
-from lsq_ros.registration.sweep_factor import Prediction
-from lsq_ros.registration.tracker import Track, Tracker
-from lsq_ros.slam.frontend.clock import Interval, ScanClock
-from lsq_ros.slam.frontend.keyframes import NO_KEYFRAME, Frame, KeyframeChain, NewKeyframe
-from lsq_ros.slam.frontend.pixels import track_pixels
-from lsq_ros.slam.frontend.prediction import MotionModel
-from lsq_ros.slam.frontend.preprocessing import Preprocessor
+from lsq_ros.geometry import se3_matrix
+from lsq_ros.slam.frontend.keyframes import NO_KEYFRAME, KeyframeChain, NewKeyframe, TrackedScan
+from lsq_ros.slam.frontend.preprocessing.clock import Interval, ScanClock
+from lsq_ros.slam.frontend.preprocessing.preprocessor import Preprocessor
+from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.result import FrontendResult
-from lsq_ros.slam.frontend.uncertainty import Uncertainty
+from lsq_ros.slam.frontend.tracking.pixels import track_pixels
+from lsq_ros.slam.frontend.tracking.prediction import MotionModel
+from lsq_ros.slam.frontend.tracking.sweep_factor import Prediction
+from lsq_ros.slam.frontend.tracking.tracker import Track, Tracker
+from lsq_ros.slam.frontend.tracking.uncertainty import Uncertainty
 from lsq_ros.slam.records import new_trajectory_id
 from lsq_ros.slam.scans import PixelScan, Scan
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 
 class Frontend:
@@ -37,13 +37,15 @@ class Frontend:
     """
 
     # The last scan that was tracked, and its result.
-    _last: Frame | None
+    _last: TrackedScan | None
     _last_result: FrontendResult | None
 
     def __init__(self, config: Config, trajectory: int | None = None, robot: str = "") -> None:
-        self._config, self._robot = config.frontend, robot
+        self._config = config.frontend
+        self._robot = robot
         self.counts: Counter[str] = Counter()
-        self._preprocessor, self._motion = Preprocessor(), MotionModel()
+        self._preprocessor = Preprocessor()
+        self._motion = MotionModel()
         self._start(new_trajectory_id() if trajectory is None else trajectory)
 
     def process(
@@ -51,7 +53,8 @@ class Frontend:
     ) -> FrontendResult:
         """Tracks a scan, given its mount and the wheel odometry at its stamp. A bad scan is refused, not raised."""
         started = time.perf_counter()
-        T_base_sensor, T_wheel_base = _mount(T_base_sensor), _finite(T_wheel_base)
+        T_base_sensor = _mount(T_base_sensor)
+        T_wheel_base = _finite(T_wheel_base)
         try:
             sweep, track = self._prepare(scan, T_base_sensor)
         except InputError as error:
@@ -69,7 +72,7 @@ class Frontend:
         uncertainty = Uncertainty.of(track, sweep, prediction)
         T_odom_base = self._motion.update(interval, T_wheel_base, sweep, track, uncertainty.blind)
 
-        frame = Frame(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, sweep, track, uncertainty)
+        frame = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, sweep, track, uncertainty)
         self._keyframes.advance(uncertainty)
         if not track.lost:
             self._last = frame
@@ -92,7 +95,8 @@ class Frontend:
 
     def finish(self) -> FrontendResult | None:
         """Makes the last tracked scan a keyframe and returns its result again; None if it already is one."""
-        latest, result = self._keyframes.latest, self._last_result
+        latest = self._keyframes.latest
+        result = self._last_result
         if self._last is None or result is None or (latest and latest.stamp >= self._last.stamp):
             return None
         keyframe, constraints = self._keyframes.add(self._last)
@@ -116,18 +120,18 @@ class Frontend:
         """The sweep; and for pixels, which give their pose outright, its track."""
         if self._last and scan.sensor != self._last.sensor:
             raise InputError(f"This front-end tracks {self._last.sensor} scans. Start another for {scan.sensor}.")
-        if not motion.is_rigid(T_base_sensor):
+        if not se3_matrix.is_rigid(T_base_sensor):
             raise InputError("The sensor's mount is not a rigid transform. Check what tf publishes for it.")
         if isinstance(scan, PixelScan):
             return track_pixels(scan, T_base_sensor)
         return self._preprocessor.prepare(scan, T_base_sensor, self._config), None
 
-    def _add_first_keyframe(self, first: Frame, second: Sweep, prediction: Prediction) -> NewKeyframe:
+    def _add_first_keyframe(self, first: TrackedScan, second: Sweep, prediction: Prediction) -> NewKeyframe:
         """The first two sweeps are skewed alike, so aligning them as they are gives the velocity to deskew both."""
         if first.sweep.times is None:
             return self._keyframes.add(first)
         T_first_second = self._tracker.locate(replace(second, times=None), prediction).T_odom_base
-        track = self._motion.begin_at(motion.log(T_first_second) / prediction.interval)
+        track = self._motion.begin_at(se3_matrix.log(T_first_second) / prediction.interval)
         self._tracker.restart(first.sweep, track.T_odom_base, track.velocity)
         return self._keyframes.add(replace(first, track=track))
 
@@ -135,7 +139,7 @@ class Frontend:
         latest = self._keyframes.latest
         return {
             "reference_key": self._keyframes.key if self._last else None,
-            "T_reference_base": motion.inverse(latest.T_odom_base) @ T_odom_base if latest else T_odom_base,
+            "T_reference_base": se3_matrix.inverse(latest.T_odom_base) @ T_odom_base if latest else T_odom_base,
         }
 
     def _refuse(self, stamp: int, T_wheel_base: Floats | None, reason: str, started: float) -> FrontendResult:
@@ -160,8 +164,9 @@ class Frontend:
             **self._reference(prediction.T_odom_base),
         )
 
-    def _report(self, frame: Frame, interval: Interval, new: NewKeyframe, started: float) -> FrontendResult:
-        track, uncertainty = frame.track, frame.uncertainty
+    def _report(self, frame: TrackedScan, interval: Interval, new: NewKeyframe, started: float) -> FrontendResult:
+        track = frame.track
+        uncertainty = frame.uncertainty
         unseen = len(uncertainty.directions)
         result = FrontendResult(
             stamp=frame.stamp,

@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.frontend import FrontendConfig
-from lsq_ros.registration import motion, thin
-from lsq_ros.registration.sweep import Sweep
-from lsq_ros.registration.tracker import Track
-from lsq_ros.slam.frontend.uncertainty import Uncertainty
+from lsq_ros.geometry import se3_matrix
+from lsq_ros.registration import voxel_downsample
+from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
+from lsq_ros.slam.frontend.tracking.tracker import Track
+from lsq_ros.slam.frontend.tracking.uncertainty import Uncertainty
 from lsq_ros.slam.records import Constraint, Keyframe, pose_key
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.arrays import Floats
 
 # The distance between keyframes, as a share of the scene's size.
 _SPACING = 0.12
@@ -20,7 +21,7 @@ NO_KEYFRAME: NewKeyframe = (None, [])
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class TrackedScan:
     """A scan that was not refused, with its pose at its stamp."""
 
     stamp: int
@@ -33,19 +34,21 @@ class Frame:
 
     def points(self) -> Floats:
         """Deskewed, in the base frame at the stamp."""
-        T_stamp_middle = motion.inverse(self.T_odom_base) @ self.track.T_odom_base
-        points = motion.transform(T_stamp_middle, self.sweep.deskewed(self.track.velocity))
-        return (thin(points, self.sweep.voxel_size / 2) if self.sweep.view else points).astype(np.float32)
+        T_stamp_middle = se3_matrix.inverse(self.T_odom_base) @ self.track.T_odom_base
+        points = se3_matrix.transform(T_stamp_middle, self.sweep.deskewed(self.track.velocity))
+        return (voxel_downsample(points, self.sweep.voxel_size / 2) if self.sweep.view else points).astype(np.float32)
 
 
 class KeyframeChain:
     """The keyframes of one trajectory, and how uncertain the way from the latest one has become."""
 
     def __init__(self, trajectory: int, robot: str) -> None:
-        self.trajectory, self._robot = trajectory, robot
-        self.latest: Frame | None = None
+        self.trajectory = trajectory
+        self._robot = robot
+        self.latest: TrackedScan | None = None
         self._count = self._unseen_steps = 0
-        self._unseen, self._jumps = np.zeros((6, 6)), np.zeros((6, 6))
+        self._unseen = np.zeros((6, 6))
+        self._jumps = np.zeros((6, 6))
 
     @property
     def key(self) -> int:
@@ -63,31 +66,38 @@ class KeyframeChain:
     def advance(self, step: Uncertainty) -> None:
         """Counts what a scan left to the prediction."""
         if len(step.directions):
-            self._unseen, self._unseen_steps = self._unseen + step.unseen, self._unseen_steps + 1
+            self._unseen = self._unseen + step.unseen
+            self._unseen_steps = self._unseen_steps + 1
         if step.jump is not None:
             self._jumps = self._jumps + step.jump
 
-    def is_due(self, frame: Frame, config: FrontendConfig) -> bool:
+    def is_due(self, frame: TrackedScan, config: FrontendConfig) -> bool:
         """Whether the frame is far enough from the latest keyframe, or on the other side of a break."""
         if self.latest is None:
             return frame.sweep.times is None  # Or else it waits for the velocity that deskews it.
-        step = motion.between(self.latest.T_odom_base, frame.T_odom_base)
+        step = se3_matrix.local_coordinates(self.latest.T_odom_base, frame.T_odom_base)
         far = step[:3] @ step[:3] >= (config.keyframe_distance or _SPACING * frame.sweep.reach) ** 2
         turned = step[3:] @ step[3:] >= config.keyframe_angle**2
         return bool(far or turned or self._jumps.any()) and frame.stamp > self.latest.stamp
 
-    def add(self, frame: Frame) -> NewKeyframe:
+    def add(self, frame: TrackedScan) -> NewKeyframe:
         """Makes the frame a keyframe."""
-        source, previous, unseen = self.key, self.latest, self.unseen_covariance
-        self.latest, self._count, self._unseen_steps = frame, self._count + 1, 0
-        self._unseen, self._jumps = np.zeros((6, 6)), np.zeros((6, 6))
+        source = self.key
+        previous = self.latest
+        unseen = self.unseen_covariance
+        self.latest = frame
+        self._count = self._count + 1
+        self._unseen_steps = 0
+        self._unseen = np.zeros((6, 6))
+        self._jumps = np.zeros((6, 6))
         keyframe = Keyframe(
             self.key, frame.stamp, frame.sensor, frame.T_odom_base, frame.T_base_sensor, frame.points(), self._robot
         )
         if previous is None:
             return keyframe, []
-        T_source_target = motion.inverse(previous.T_odom_base) @ frame.T_odom_base
-        carry, axes = motion.adjoint(motion.inverse(T_source_target)), motion.axes(frame.sweep.planar)
+        T_source_target = se3_matrix.inverse(previous.T_odom_base) @ frame.T_odom_base
+        carry = se3_matrix.adjoint(se3_matrix.inverse(T_source_target))
+        axes = se3_matrix.twist_axes(frame.sweep.planar)
         # Half of a depth frame's error is the noise of the view that it is matched to, which both ends share.
         own = 0.5 if frame.sweep.view else 1.0
         covariance = own * (carry @ previous.uncertainty.seen @ carry.T + frame.uncertainty.seen) + unseen

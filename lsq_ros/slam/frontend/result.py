@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import Literal
 
-from lsq_ros.arrays import Floats
 from lsq_ros.registration import RegistrationResult
 from lsq_ros.slam.records import Constraint, Keyframe
+from lsq_ros.support.arrays import Floats
 
 Status = Literal["tracking", "degenerate", "lost", "refused"]
 

@@ -1,13 +1,13 @@
 """Loop closure as the back-end sees it."""
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config import Config
-from lsq_ros.slam.loops.ledger import Ledger
-from lsq_ros.slam.loops.matcher import Matcher
+from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
 from lsq_ros.slam.loops.relocalizer import Relocalizer
 from lsq_ros.slam.loops.search import TrajectorySearch
+from lsq_ros.slam.loops.verification.matcher import Matcher
 from lsq_ros.slam.loops.view import Closure, GraphView, LoopDecisions
 from lsq_ros.slam.records import Keyframe, trajectory_of
+from lsq_ros.support.arrays import Floats
 
 
 class LoopCloser:
@@ -15,7 +15,7 @@ class LoopCloser:
 
     def __init__(self, config: Config, view: GraphView) -> None:
         self._matcher = Matcher(config.loop, view)
-        self._ledger, self._relocalizer = Ledger(self._matcher), Relocalizer(self._matcher)
+        self._ledger, self._relocalizer = AcceptedClosures(self._matcher), Relocalizer(self._matcher)
         self._searches: dict[int, TrajectorySearch] = {}
 
     def reconfigure(self, config: Config) -> None:

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.registration import motion
-from lsq_ros.slam.loops.atlas import Station, new_station, travel_between
-from lsq_ros.slam.loops.correlation import Window
-from lsq_ros.slam.loops.matcher import IN_VIEW, SEARCH_RADIUS, Matcher, one_a_visit
-from lsq_ros.slam.loops.matching import Match
-from lsq_ros.slam.loops.submap import Submap, members
+from lsq_ros.geometry import se3_matrix
+from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, new_metadata, travel_between
+from lsq_ros.slam.loops.verification.correlation import Window
+from lsq_ros.slam.loops.verification.matcher import IN_VIEW, SEARCH_RADIUS, Matcher, one_a_visit
+from lsq_ros.slam.loops.verification.matching import Match
+from lsq_ros.slam.loops.verification.submap import Submap, members
 from lsq_ros.slam.loops.view import LoopDecisions, Rejection
 from lsq_ros.slam.records import Keyframe, trajectory_of
+from lsq_ros.support.arrays import Floats
 
 _RECENT = 30
 _PLACES = {"laser2d": 16, "lidar3d": 4, "depth": 8}
@@ -34,7 +34,7 @@ class _Hypothesis:
 class _Visitor:
     """A robot's latest keyframes, newest first, and where it may be."""
 
-    recent: deque[tuple[Station, Floats]] = field(default_factory=lambda: deque(maxlen=_RECENT))
+    recent: deque[tuple[KeyframeMetadata, Floats]] = field(default_factory=lambda: deque(maxlen=_RECENT))
     hypotheses: list[_Hypothesis] = field(default_factory=list)
 
 
@@ -52,7 +52,7 @@ class Relocalizer:
             visitor = _Visitor()
         latest = visitor.recent[0][0] if visitor.recent else None
         if latest is None or latest.key != keyframe.key:  # A keyframe may be tried with a guess, then without.
-            if (latest := new_station(keyframe, latest)) is None:
+            if (latest := new_metadata(keyframe, latest)) is None:
                 return _nowhere(keyframe.key, "no structure: too few points to match")
             visitor.recent.appendleft((latest, keyframe.points))
         self._visitors[keyframe.robot] = visitor
@@ -68,13 +68,14 @@ class Relocalizer:
         return decisions
 
     def _near(self, submap: Submap, T_map_base: Floats, covariance: Floats | None) -> LoopDecisions:
-        matcher, station = self._matcher, submap.centre
+        matcher = self._matcher
+        station = submap.centre
         window = Window(0.0, 0.0) if covariance is None else Window.of(covariance, matcher.config.gate)
         radius = min(IN_VIEW + window.shift / station.reach, SEARCH_RADIUS)
         nearby = (other for _, other in matcher.around(station, T_map_base, radius))
         decisions = LoopDecisions()
         for source in one_a_visit(nearby, matcher.config.candidates + 1):
-            match = matcher.match(source, submap, motion.inverse(matcher.pose(source)) @ T_map_base, window)
+            match = matcher.match(source, submap, se3_matrix.inverse(matcher.pose(source)) @ T_map_base, window)
             if not match.reason:
                 decisions.accepted.append(match.closure())
                 break
@@ -86,7 +87,9 @@ class Relocalizer:
         )
 
     def _recognise(self, visitor: _Visitor, submap: Submap, points: Floats) -> LoopDecisions:
-        matcher, station, decisions = self._matcher, submap.centre, LoopDecisions()
+        matcher = self._matcher
+        station = submap.centre
+        decisions = LoopDecisions()
         hypotheses = [kept for kept in visitor.hypotheses if self._survives(kept, submap, decisions)]
         for place in one_a_visit(matcher.alike(station, points), _PLACES[station.sensor]):
             match = matcher.match_place(place, submap)
@@ -112,7 +115,9 @@ class Relocalizer:
 
     def _survives(self, hypothesis: _Hypothesis, submap: Submap, decisions: LoopDecisions) -> bool:
         """Carries a hypothesis on to the newest keyframe."""
-        matcher, known, station = self._matcher, hypothesis.latest, submap.centre
+        matcher = self._matcher
+        known = hypothesis.latest
+        station = submap.centre
         if known.target is station:
             return True
         T_known_station = _motion(known.target, station)
@@ -129,8 +134,8 @@ class Relocalizer:
         return travel_between(known.target, station) < station.reach
 
 
-def _motion(a: Station, b: Station) -> Floats:
-    return motion.inverse(a.T_odom_base) @ b.T_odom_base
+def _motion(a: KeyframeMetadata, b: KeyframeMetadata) -> Floats:
+    return se3_matrix.inverse(a.T_odom_base) @ b.T_odom_base
 
 
 def _nowhere(key: int, reason: str) -> LoopDecisions:

@@ -3,16 +3,16 @@
 from collections.abc import Callable, Iterable
 from functools import cache
 
-from lsq_ros.slam.loops.atlas import Station, travel_between
-from lsq_ros.slam.loops.candidates import expected_revisits, too_far, unexpected_revisits, within_gate
-from lsq_ros.slam.loops.leads import MEMORY, PATIENCE, Lead, advance, correction, retrace
-from lsq_ros.slam.loops.ledger import Ledger
-from lsq_ros.slam.loops.matcher import Matcher
-from lsq_ros.slam.loops.matching import Match
-from lsq_ros.slam.loops.submap import CELLS_A_REACH
+from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
+from lsq_ros.slam.loops.consistency.hypotheses import MEMORY, PATIENCE, LoopHypothesis, advance, correction, retrace
+from lsq_ros.slam.loops.detection.candidates import expected_revisits, too_far, unexpected_revisits, within_gate
+from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
+from lsq_ros.slam.loops.verification.matcher import Matcher
+from lsq_ros.slam.loops.verification.matching import Match
+from lsq_ros.slam.loops.verification.submap import CELLS_A_REACH
 from lsq_ros.slam.loops.view import LoopDecisions, Rejection
 
-Routes = Callable[[Station], float]
+Routes = Callable[[KeyframeMetadata], float]
 
 # Lengths are in reaches.
 _SMALL_CORRECTION = 2.0 / CELLS_A_REACH
@@ -20,19 +20,21 @@ _SPACING = 0.25
 
 
 class TrajectorySearch:
-    """A match that barely moves the map needs one other that agrees with it. Any other starts a `Lead`."""
+    """A match that barely moves the map needs one other that agrees with it. Any other starts a `LoopHypothesis`."""
 
-    def __init__(self, matcher: Matcher, ledger: Ledger) -> None:
-        self._matcher, self._ledger = matcher, ledger
-        self._searched: Station | None = None
+    def __init__(self, matcher: Matcher, ledger: AcceptedClosures) -> None:
+        self._matcher = matcher
+        self._ledger = ledger
+        self._searched: KeyframeMetadata | None = None
         self._closed: Match | None = None
         self._waiting: list[Match] = []
-        self._leads: list[Lead] = []
+        self._leads: list[LoopHypothesis] = []
         self._decisions = LoopDecisions()
 
-    def search(self, target: Station) -> LoopDecisions:
+    def search(self, target: KeyframeMetadata) -> LoopDecisions:
         """What the trajectory's newest keyframe adds to the graph, and takes from it."""
-        matcher, self._decisions = self._matcher, LoopDecisions()
+        matcher = self._matcher
+        self._decisions = LoopDecisions()
         if self._searched and travel_between(self._searched, target) < _SPACING * target.reach:
             return self._decisions
         self._searched = target
@@ -53,8 +55,9 @@ class TrajectorySearch:
         self._close_best_lead()
         return self._decisions
 
-    def _match_expected(self, target: Station) -> list[Match]:
-        matcher, matches = self._matcher, list[Match]()
+    def _match_expected(self, target: KeyframeMetadata) -> list[Match]:
+        matcher = self._matcher
+        matches = list[Match]()
         for expected in expected_revisits(matcher, target):
             well_known = expected.window.shift < target.reach / CELLS_A_REACH
             if not (well_known and any(match.complete and not match.reason for match in matches)):
@@ -64,7 +67,8 @@ class TrajectorySearch:
         clashes = [match for match in matches if match.conflict > 2 * matcher.config.max_conflict]
         if clashes and not good and (fallen := self._ledger.contradict(clashes[0], self._decisions)):
             self._leads.append(fallen)
-            self._closed, self._waiting = None, []
+            self._closed = None
+            self._waiting = []
         return good
 
     def _good(self, results: Iterable[Match | Rejection]) -> list[Match]:
@@ -85,7 +89,8 @@ class TrajectorySearch:
             return
         for other in (*agreeing, match):
             self._ledger.accept(other, self._decisions)
-        self._closed, self._waiting = match, [other for other in self._waiting if other not in agreeing]
+        self._closed = match
+        self._waiting = [other for other in self._waiting if other not in agreeing]
 
     def _add_to_leads(self, match: Match, routes: Routes) -> None:
         matcher = self._matcher
@@ -100,13 +105,15 @@ class TrajectorySearch:
             self._reject([match], reason)
         else:
             from_source = self._routes_from(match.source)
-            lead = Lead([match], lambda other: from_source(other) < routes(other), not within_gate(matcher, match))
+            lead = LoopHypothesis(
+                [match], lambda other: from_source(other) < routes(other), not within_gate(matcher, match)
+            )
             retrace(matcher, lead, routes(match.source))
             self._leads.append(lead)
             if lead.refutation:
                 self._reject(lead.matches, lead.refutation)
 
-    def _advance_leads(self, target: Station) -> None:
+    def _advance_leads(self, target: KeyframeMetadata) -> None:
         for lead in self._leads:
             if not lead.refutation and (match := advance(self._matcher, lead, lead.latest, target)):
                 lead.matches += self._good([match])
@@ -137,8 +144,8 @@ class TrajectorySearch:
         self._ledger.accept_lead(best, self._decisions)
         self._closed = best.latest
 
-    def _give_up_stale(self, target: Station) -> None:
-        def is_stale(station: Station | None, reaches: float) -> bool:
+    def _give_up_stale(self, target: KeyframeMetadata) -> None:
+        def is_stale(station: KeyframeMetadata | None, reaches: float) -> bool:
             return station is not None and travel_between(station, target) > reaches * target.reach
 
         if self._closed and is_stale(self._closed.target, PATIENCE):
@@ -153,18 +160,20 @@ class TrajectorySearch:
 
     def _implausible(self, match: Match, routes: Routes) -> str:
         """The reason, if any, why neither the covariance nor the length of the loop allows a match."""
-        matcher, route = self._matcher, routes(match.source)
+        matcher = self._matcher
+        route = routes(match.source)
         if not matcher.view.connected(*match.pair):
             return ""
         moved = correction(matcher, match)
         return "" if moved <= matcher.config.max_drift * route or within_gate(matcher, match) else too_far(moved, route)
 
-    def _rules_out(self, loop: Lead, match: Match) -> bool:
+    def _rules_out(self, loop: LoopHypothesis, match: Match) -> bool:
         return bool(self._implausible(match, self._routes_from(match.target, trusting=loop)))
 
-    def _are_rivals(self, a: Lead, b: Lead) -> bool:
+    def _are_rivals(self, a: LoopHypothesis, b: LoopHypothesis) -> bool:
         """Whether two leads put the robot in different places, and not just on two visits to one."""
-        first, second = a.latest, b.latest
+        first = a.latest
+        second = b.latest
         if not self._matcher.view.connected(first.source.key, second.source.key):
             return False
         apart = self._matcher.disagreement(first, second, self._matcher.between(first.target, second.target))
@@ -173,7 +182,7 @@ class TrajectorySearch:
     def _agree(self, a: Match, b: Match) -> bool:
         return self._matcher.agree(a, b, self._matcher.between(a.target, b.target))
 
-    def _routes_from(self, start: Station, trusting: Lead | None = None) -> Routes:
+    def _routes_from(self, start: KeyframeMetadata, trusting: LoopHypothesis | None = None) -> Routes:
         """Route lengths that do not count on doubtful loops, which would otherwise shield themselves."""
         doubtful = [loop for loop in self._ledger.doubtful() if loop is not trusting]
         return self._matcher.atlas.route_lengths(start, self._ledger.pairs_of(doubtful))

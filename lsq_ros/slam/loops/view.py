@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
-from lsq_ros.arrays import Floats
+from lsq_ros.support.arrays import Floats
 
 
 class GraphView(Protocol):

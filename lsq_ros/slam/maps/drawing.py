@@ -7,13 +7,14 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.slam.records import Keyframe
+from lsq_ros.support.arrays import Floats
 
 logger = logging.getLogger(__name__)
 
 # A keyframe is redrawn when a point this many cells from it has moved by this share of a cell.
-_REACH, _TOLERANCE = 100, 0.3
+_REACH = 100
+_TOLERANCE = 0.3
 _COARSENING = 1.5
 
 

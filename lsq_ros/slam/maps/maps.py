@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.map import MapConfig
 from lsq_ros.slam.maps.drawing import Drawing, Placed
 from lsq_ros.slam.maps.occupancy import GridCanvas, OccupancyGrid
 from lsq_ros.slam.maps.voxels import VoxelCanvas
+from lsq_ros.support.arrays import Floats
 
 _VOXEL_SIZES = {"lidar3d": 0.2, "laser2d": 0.05, "depth": 0.02, "pixels": 0.02}
 
@@ -38,4 +38,6 @@ class Maps:
 
     def _adopt(self, config: MapConfig) -> None:
         if config != self._config:
-            self._config, self._voxels, self._grid = config, None, None
+            self._config = config
+            self._voxels = None
+            self._grid = None

@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import kernel
 from lsq_ros.config.map import MapConfig
 from lsq_ros.slam.maps.drawing import TooLargeError
 from lsq_ros.slam.records import Keyframe
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled
 
-UNKNOWN, FREE, OCCUPIED = -1, 0, 100
+UNKNOWN = -1
+FREE = 0
+OCCUPIED = 100
 
 # Rays graze walls and miss thin things, so a cell is occupied even if most keyframes saw through it.
 _OCCUPIED_SHARE = 0.2
@@ -53,18 +55,21 @@ class GridCanvas:
         self._cover(np.floor([everything.min(axis=0) - 1, everything.max(axis=0) + 1]).astype(np.int64))
         self._visit += 1
         if self._visit == 1 << 16:
-            self._visit, self._counts[..., _LAST_VISIT] = 1, 0
+            self._visit = 1
+            self._counts[..., _LAST_VISIT] = 0
         _trace(self._counts, self._corner, origin, hits, rays, self._visit, sign)
 
     def grid(self) -> OccupancyGrid:
         """Cropped to what has been seen."""
         hits, passes = self._counts[..., _HITS], self._counts[..., _PASSES]
         seen = (hits | passes) != 0
-        rows, columns = np.flatnonzero(seen.any(axis=1)), np.flatnonzero(seen.any(axis=0))
+        rows = np.flatnonzero(seen.any(axis=1))
+        columns = np.flatnonzero(seen.any(axis=0))
         if not len(rows):
             return OccupancyGrid(np.full((1, 1), UNKNOWN, np.int8), self._resolution, (0.0, 0.0))
         window = np.s_[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        hits, passes = hits[window], passes[window]
+        hits = hits[window]
+        passes = passes[window]
         cells = seen[window].astype(np.int8) + np.int8(UNKNOWN)
         hit = hits.nonzero()
         cells[hit] = np.where(hits[hit] * (1 - _OCCUPIED_SHARE) >= passes[hit] * _OCCUPIED_SHARE, OCCUPIED, FREE)
@@ -76,7 +81,8 @@ class GridCanvas:
         config = self._config
         offsets = (points - keyframe.T_base_sensor[:3, 3]) @ T_map_base[:2, :3].T
         ranges = np.hypot(offsets[:, 0], offsets[:, 1])
-        obstacle, floor = np.ones(len(points), bool), np.zeros(len(points), bool)
+        obstacle = np.ones(len(points), bool)
+        floor = np.zeros(len(points), bool)
         if keyframe.sensor != "laser2d":
             floor = points[:, 2] < config.min_height
             obstacle = (points[:, 2] >= config.min_height + _TILT * ranges) & (points[:, 2] <= config.max_height)
@@ -96,7 +102,8 @@ class GridCanvas:
             box = np.array([np.minimum(box[0], self._bounds[0]), np.maximum(box[1], self._bounds[1])])
         if math.prod((box[1] - box[0] + 1).tolist()) > self._config.max_cells:
             raise TooLargeError
-        old, size = self._counts, self._counts.shape[1::-1]
+        old = self._counts
+        size = self._counts.shape[1::-1]
         if (box[0] < self._corner).any() or (box[1] >= self._corner + size).any():
             margin = _MARGIN + (box[1] - box[0]) // 16
             corner = box[0] - margin
@@ -110,11 +117,12 @@ class GridCanvas:
         self._bounds = box
 
 
-@kernel
+@compiled
 def _trace(counts: Ints, corner: Ints, origin: Floats, hits: Floats, rays: Floats, visit: int, sign: int) -> None:
     """Positions are in cells. A keyframe counts once in a cell, and as a hit if it has both hits and passes there."""
     for n in range(len(hits)):
-        row, column = math.floor(hits[n, 1]) - corner[1], math.floor(hits[n, 0]) - corner[0]
+        row = math.floor(hits[n, 1]) - corner[1]
+        column = math.floor(hits[n, 0]) - corner[0]
         if counts[row, column, _LAST_VISIT] != visit:
             counts[row, column, _LAST_VISIT] = visit
             counts[row, column, _HITS] += sign

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import kernel
 from lsq_ros.slam.maps.drawing import TooLargeError
 from lsq_ros.slam.records import Keyframe
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled
 
 _BITS = 21  # Of each axis in a voxel's code.
 _STEPS = 256  # Within a voxel, positions are whole numbers of this many steps.
@@ -61,15 +61,18 @@ class VoxelCanvas:
     def _rehash(self, slots: int) -> None:
         """Also frees the slots of voxels that have been erased."""
         kept = self._sums[:, 3] != 0
-        codes, sums = self._codes[kept], self._sums[kept]
-        self._codes, self._sums = np.full(slots, _EMPTY, np.int64), np.zeros((slots, 4), np.int32)
+        codes = self._codes[kept]
+        sums = self._sums[kept]
+        self._codes = np.full(slots, _EMPTY, np.int64)
+        self._sums = np.zeros((slots, 4), np.int32)
         self._used = _accumulate(self._codes, self._sums, codes, sums)
 
 
-@kernel
+@compiled
 def _accumulate(table: Ints, totals: Ints, codes: Ints, sums: Ints) -> int:
     """Adds each row of `sums` to its code's slot, and returns how many slots were taken anew."""
-    taken, mask = 0, len(table) - 1
+    taken = 0
+    mask = len(table) - 1
     for row in range(len(codes)):
         code = codes[row]
         slot = ((code & 0x1FFFFF) * 73856093 ^ (code >> 21 & 0x1FFFFF) * 19349669 ^ (code >> 42) * 83492791) & mask

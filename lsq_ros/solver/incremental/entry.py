@@ -2,17 +2,18 @@
 
 from typing import NamedTuple
 
-from lsq_ros.arrays import Bools, Floats, Ints, Keys
-from lsq_ros.compiled import device, kernel
-from lsq_ros.solver.batch import EVERY_LEVEL, FactorBatch
 from lsq_ros.solver.incremental.models import mark_stale
 from lsq_ros.solver.incremental.state import State
-from lsq_ros.solver.kernels import BY_POLICY, Kernel
-from lsq_ros.solver.pieces import Pieces, join_roots, root_of
-from lsq_ros.solver.variable import Status
-from lsq_ros.solver.variable_store import VariableStore
+from lsq_ros.solver.model.batch import EVERY_LEVEL, FactorBatch
+from lsq_ros.solver.model.components import ConnectedComponents, join_roots, root_of
+from lsq_ros.solver.model.variable import Status
+from lsq_ros.solver.model.variable_store import VariableStore
+from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, Kernel
+from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
+from lsq_ros.support.jit import compiled, compiled_helper
 
-_ACTIVE, _DISABLED = Status.ACTIVE.value, Status.DISABLED.value
+_ACTIVE = Status.ACTIVE.value
+_DISABLED = Status.DISABLED.value
 
 
 class _Variables(NamedTuple):
@@ -26,11 +27,21 @@ class _Variables(NamedTuple):
 
 
 def enter(
-    state: State, pieces: Pieces, store: VariableStore, index: int, batch: FactorBatch, start: int, policy: Kernel
+    state: State,
+    pieces: ConnectedComponents,
+    store: VariableStore,
+    index: int,
+    batch: FactorBatch,
+    start: int,
+    policy: Kernel,
 ) -> State:
     """Enters the rows from `start` on of the graph's batch `index`. Returns the state, which may have grown."""
-    factor, table, tally, variable_count = batch.factor, batch.table, state.tally[0], len(store)
-    count, dim = len(table) - start, factor.dim
+    factor = batch.factor
+    table = batch.table
+    tally = state.tally[0]
+    variable_count = len(store)
+    count = len(table) - start
+    dim = factor.dim
     scalars = tally["scalars"] + count * dim
     state = state.with_room(
         variables=variable_count,
@@ -51,17 +62,23 @@ def enter(
     return state
 
 
-@device
+@compiled_helper
 def _enter_variable(state: State, known: _Variables, index: int) -> None:
-    tally, variable = state.tally[0], state.variables[index]
-    variable.kind, variable.dim, variable.size = known.kinds[index], known.dims[index], known.sizes[index]
-    variable.place, variable.offset, variable.front, variable.first_link = known.places[index], tally.scalars, -1, -1
+    tally = state.tally[0]
+    variable = state.variables[index]
+    variable.kind = known.kinds[index]
+    variable.dim = known.dims[index]
+    variable.size = known.sizes[index]
+    variable.place = known.places[index]
+    variable.offset = tally.scalars
+    variable.front = -1
+    variable.first_link = -1
     tally.scalars += variable.dim
     for place in range(variable.place, variable.place + variable.size):
         state.theta[place] = known.numbers[place]
 
 
-@kernel
+@compiled
 def _enter(
     state: State,
     above: Ints,
@@ -74,24 +91,39 @@ def _enter(
     code: int,
     width: float,
 ) -> None:
-    tally, variables, links, status = state.tally[0], state.variables, state.links, known.status
+    tally = state.tally[0]
+    variables = state.variables
+    links = state.links
+    status = known.status
     connections, enabled, levels, codes, widths = rows
     for row in range(start, len(connections)):
-        acts, anchors = enabled[row] and (levels[row] == 0 or levels[row] == EVERY_LEVEL), not relative
+        acts = enabled[row] and (levels[row] == 0 or levels[row] == EVERY_LEVEL)
+        anchors = not relative
         for index in connections[row]:
-            acts, anchors = acts and status[index] != _DISABLED, anchors or status[index] != _ACTIVE
+            acts = acts and status[index] != _DISABLED
+            anchors = anchors or status[index] != _ACTIVE
         if not acts:
             continue
-        factor, root = state.factors[tally.factors], -1
-        factor.batch, factor.row, factor.first_link, factor.arity = batch, row, tally.links, connections.shape[1]
-        factor.place, factor.front = tally.models, -1
+        factor = state.factors[tally.factors]
+        root = -1
+        factor.batch = batch
+        factor.row = row
+        factor.first_link = tally.links
+        factor.arity = connections.shape[1]
+        factor.place = tally.models
+        factor.front = -1
         factor.code, factor.width = (code, width) if codes[row] == BY_POLICY else (codes[row], widths[row])
         for index in connections[row]:
-            variable, link = variables[index], links[tally.links]
+            variable = variables[index]
+            link = links[tally.links]
             if variable.dim == 0:
                 _enter_variable(state, known, index)
-            link.variable, link.factor, link.following = index, tally.factors, variable.first_link
-            variable.first_link, tally.links, factor.dim = tally.links, tally.links + 1, factor.dim + variable.dim
+            link.variable = index
+            link.factor = tally.factors
+            link.following = variable.first_link
+            variable.first_link = tally.links
+            tally.links = tally.links + 1
+            factor.dim = factor.dim + variable.dim
             if status[index] == _ACTIVE:
                 # A floating piece is held at its root, until it is anchored or another root outranks it.
                 other = root_of(above, index)

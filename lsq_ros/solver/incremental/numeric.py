@@ -2,20 +2,20 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Ints
-from lsq_ros.compiled import device, inlined, kernel
 from lsq_ros.solver.incremental.models import factors_on
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.incremental.tree import find_top, graft, has_room
 from lsq_ros.solver.linear.cholesky import SLACK
 from lsq_ros.solver.linear.front import HELD, clear, eliminate, substitute_back
+from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.linear.symbolic import analyse
-from lsq_ros.solver.pointers import Pointer, at
+from lsq_ros.support.arrays import Ints
+from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
 NO_ROOM = -1
 
 
-@kernel
+@compiled
 def renew_top(state: State, changed: Ints, first_new: int, worth_moving: float) -> tuple[Ints, Ints, int]:
     """Rebuilds and factorises the fronts that the changed factors reach, and solves.
 
@@ -34,11 +34,12 @@ def renew_top(state: State, changed: Ints, first_new: int, worth_moving: float) 
     return moved, factors_on(state, moved, changed), len(top.variables)
 
 
-@device
+@compiled_helper
 def _add_model(front: Pointer, side: int, model: Pointer, stride: int, size: int, targets: Pointer) -> None:
     """Adds the upper triangle of a model, whose order may not be the front's. A negative target is left out."""
     for r in range(size):
-        down, source = targets[r], at(model, r * stride)
+        down = targets[r]
+        source = at(model, r * stride)
         for c in range(r, size if down >= 0 else 0):
             across = targets[c]
             if across >= 0:
@@ -47,14 +48,17 @@ def _add_model(front: Pointer, side: int, model: Pointer, stride: int, size: int
                     front[down * side + across] += source[c]
 
 
-@device
+@compiled_helper
 def _slacken(
     front: Record, variables: Records, members: Pointer, whole: Pointer, square: Pointer, diagonal: Pointer, judge: bool
 ) -> bool:
     """Damps the pivots that are slack; or, to `judge`, finds those that now turn out to be."""
-    row, side, found = 0, front.side, False
+    row = 0
+    side = front.side
+    found = False
     for member in range(front.member_start, front.member_start + front.pivot_count):
-        variable, largest = variables[members[member]], 0.0
+        variable = variables[members[member]]
+        largest = 0.0
         for r in range(variable.dim):
             diagonal[row + r] = whole[variable.offset + r]
             largest = max(largest, diagonal[row + r])
@@ -62,38 +66,53 @@ def _slacken(
             if not judge:
                 square[r * (side + 1)] += SLACK * largest * variable.slack
             elif square[r * (side + 1)] == HELD and not variable.slack:
-                variable.slack, found = 1, True
+                variable.slack = 1
+                found = True
         row += variable.dim
     return found
 
 
-@device
+@compiled_helper
 def _factorize(state: State, base: int) -> bool:
     """Factorises the fronts from `base` on. True if a direction with no information calls for a second pass."""
-    tally, variables, links, factors, fronts = state.tally[0], state.variables, state.links, state.factors, state.fronts
-    integers, reals, again = np.empty(tally.scalars + tally.longest + 1, np.int64), np.empty(tally.longest), False
-    column_of, targets, diagonal = at(integers, 0), at(integers, tally.scalars), at(reals, 0)
-    members, whole = at(state.members, 0), at(state.diagonal, 0)
+    tally = state.tally[0]
+    variables = state.variables
+    links = state.links
+    factors = state.factors
+    fronts = state.fronts
+    integers = np.empty(tally.scalars + tally.longest + 1, np.int64)
+    reals = np.empty(tally.longest)
+    again = False
+    column_of = at(integers, 0)
+    targets = at(integers, tally.scalars)
+    diagonal = at(reals, 0)
+    members = at(state.members, 0)
+    whole = at(state.diagonal, 0)
     for index in range(base, tally.fronts):
         front = fronts[index]
-        square, side, scalars = at(state.numbers, front.place), front.side, at(state.scalars, front.scalar_start)
+        square = at(state.numbers, front.place)
+        side = front.side
+        scalars = at(state.scalars, front.scalar_start)
         clear(square, side)
         for column in range(front.width):
             column_of[scalars[column]] = column
         source = front.first_factor
         while source >= 0:
-            factor, count = factors[source], 0
+            factor = factors[source]
+            count = 0
             for link in range(factor.first_link, factor.first_link + factor.arity):
                 variable = variables[links[link].variable]
                 for scalar in range(variable.offset, variable.offset + variable.dim):
-                    targets[count], count = column_of[scalar] if variable.free else -1, count + 1
+                    targets[count] = column_of[scalar] if variable.free else -1
+                    count = count + 1
             targets[count] = front.width
             _add_model(square, side, at(state.models, factor.place), count + 1, count + 1, targets)
             source = factor.following
         source = front.first_child
         while source >= 0:
             child = fronts[source]
-            count, scalars = child.width - child.height, at(state.scalars, child.scalar_start + child.height)
+            count = child.width - child.height
+            scalars = at(state.scalars, child.scalar_start + child.height)
             for column in range(count):
                 targets[column] = column_of[scalars[column]]
             targets[count] = front.width
@@ -103,14 +122,16 @@ def _factorize(state: State, base: int) -> bool:
         _slacken(front, variables, members, whole, square, diagonal, False)
         if eliminate(square, front.height, side, diagonal):
             again |= _slacken(front, variables, members, whole, square, diagonal, True)
-    integers[0], reals[0] = 0, 0.0  # Keeps them alive while pointers into them are in use.
+    integers[0] = 0
+    reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return again
 
 
 @inlined
 def _correct(front: Record, square: Pointer, scalars: Pointer, delta: Pointer, x: Pointer, tolerance: float) -> bool:
     """Leaves in `x` the correction to the front's pivots, if it would lower the cost by more than `tolerance`."""
-    width, gain = front.width, 0.0
+    width = front.width
+    gain = 0.0
     for column in range(width):
         x[column] = delta[scalars[column]]
     for r in range(front.height):
@@ -125,21 +146,30 @@ def _correct(front: Record, square: Pointer, scalars: Pointer, delta: Pointer, x
     return gain > tolerance
 
 
-@device
+@compiled_helper
 def _propagate(state: State, base: int, tolerance: float) -> Ints:
     """Solves from the new roots down, only as far as it makes a difference. Returns the variables that moved."""
-    tally, variables, fronts, members, delta = state.tally[0], state.variables, state.fronts, state.members, state.delta
+    tally = state.tally[0]
+    variables = state.variables
+    fronts = state.fronts
+    members = state.members
+    delta = state.delta
     tally.clock += 1
-    waiting, moved, x = np.empty(tally.fronts, np.int64), np.empty(len(variables), np.int64), np.empty(tally.longest)
-    depth, count = 0, 0
+    waiting = np.empty(tally.fronts, np.int64)
+    moved = np.empty(len(variables), np.int64)
+    x = np.empty(tally.longest)
+    depth = 0
+    count = 0
     for index in range(base, tally.fronts):
         if fronts[index].parent < 0:
-            waiting[depth], depth = index, depth + 1
+            waiting[depth] = index
+            depth = depth + 1
     while depth:
         depth -= 1
         index = waiting[depth]
         front = fronts[index]
-        disturbed, separator = index >= base, front.member_start + front.pivot_count
+        disturbed = index >= base
+        separator = front.member_start + front.pivot_count
         for member in range(separator, front.member_start + front.member_count):
             disturbed = disturbed or variables[members[member]].moved == tally.clock
         if not disturbed:
@@ -150,8 +180,12 @@ def _propagate(state: State, base: int, tolerance: float) -> Ints:
                 state.previous_delta[scalars[r]] = delta[scalars[r]]
                 delta[scalars[r]] += x[r]
             for member in range(front.member_start, separator):
-                variables[members[member]].moved, moved[count], count = tally.clock, members[member], count + 1
+                variables[members[member]].moved = tally.clock
+                moved[count] = members[member]
+                count = count + 1
         child = front.first_child
         while child >= 0:
-            waiting[depth], depth, child = child, depth + 1, fronts[child].sibling
+            waiting[depth] = child
+            depth = depth + 1
+            child = fronts[child].sibling
     return moved[:count]

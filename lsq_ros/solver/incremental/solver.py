@@ -6,24 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
 from lsq_ros.config.solver import SolverConfig
-from lsq_ros.solver.batch import Selection
 from lsq_ros.solver.covariance import Covariance, Factorized
-from lsq_ros.solver.factor import Factor
-from lsq_ros.solver.graph import Graph
 from lsq_ros.solver.incremental import models, numeric
 from lsq_ros.solver.incremental.entry import enter
 from lsq_ros.solver.incremental.state import empty_state
-from lsq_ros.solver.kernels import Kernel
 from lsq_ros.solver.linear.cholesky import NARROW
 from lsq_ros.solver.linear.multifrontal import Triangle
-from lsq_ros.solver.pieces import Pieces
-from lsq_ros.solver.solver import Solver
-from lsq_ros.solver.variable_store import retract
-from lsq_ros.threads import single_threaded_blas
+from lsq_ros.solver.model.batch import Selection
+from lsq_ros.solver.model.components import ConnectedComponents
+from lsq_ros.solver.model.factor import Factor
+from lsq_ros.solver.model.graph import Graph
+from lsq_ros.solver.model.variable_store import retract
+from lsq_ros.solver.optimize.robust_kernels import Kernel
+from lsq_ros.solver.optimize.solver import Solver
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.threads import single_threaded_blas
 
-_MAX_STEPS, _MAX_WAITING = 8, 8
+_MAX_STEPS = 8
+_MAX_WAITING = 8
 # A front is left where it is if moving it would gain less than this share of a typical factor's cost.
 _WORTH_MOVING = 0.01
 # The share of the cost by which the models may miss it.
@@ -53,8 +54,13 @@ class IncrementalSolver:
     def __init__(
         self, graph: Graph, config: SolverConfig | None = None, policy: Mapping[type[Factor], Kernel] | None = None
     ) -> None:
-        self.graph, self.config, self.policy = graph, config or SolverConfig(), dict(policy or {})
-        self._edits, self._structure, self._refactorized, self._relinearized = graph.edits, -1, 0, 0
+        self.graph = graph
+        self.config = config or SolverConfig()
+        self.policy = dict(policy or {})
+        self._edits = graph.edits
+        self._structure = -1
+        self._refactorized = 0
+        self._relinearized = 0
         self._forget()
 
     def update(self) -> Update:
@@ -73,7 +79,8 @@ class IncrementalSolver:
         if self._edits == _OUT_OF_DATE:
             return Covariance(self.graph, self._settings)
         state = self._state.with_room(variables=len(self.graph))
-        fronts, variables = state.fronts[: self._tally["fronts"]], state.variables[: len(self.graph)]
+        fronts = state.fronts[: self._tally["fronts"]]
+        variables = state.variables[: len(self.graph)]
         columns = ("parent", "height", "width", "side", "place", "scalar_start")
         parents, heights, widths, sides, places, starts = (np.ascontiguousarray(fronts[name]) for name in columns)
         U = Triangle(parents, heights, widths, sides, places, starts, state.scalars, state.numbers)
@@ -90,7 +97,8 @@ class IncrementalSolver:
 
         That is so for odometry to a pose that starts where the odometry says.
         """
-        batches, chi2 = self.graph.batches, 0.0
+        batches = self.graph.batches
+        chi2 = 0.0
         if len(batches) > len(self._entered) or not 0 < sum(map(len, batches)) - sum(self._entered) <= _MAX_WAITING:
             return None
         for batch, start in zip(batches, self._entered, strict=True):
@@ -101,7 +109,8 @@ class IncrementalSolver:
         return chi2 if chi2 < _WORTH_MOVING * self._tally["typical"] else None
 
     def _take_in(self) -> Update:
-        incremental, self._edits = self._only_a_few_additions(), _OUT_OF_DATE  # It stays so if a factor raises.
+        incremental = self._only_a_few_additions()
+        self._edits = _OUT_OF_DATE  # It stays so if a factor raises.
         self._refactorized = self._relinearized = 0
         if incremental:
             self._enter()
@@ -111,15 +120,21 @@ class IncrementalSolver:
         return Update(max(float(self._tally["chi2"]), 0.0), self._refactorized, self._relinearized, False)
 
     def _forget(self) -> None:
-        self._settings, self._state, self._pieces = Solver(self.config, self.policy), empty_state(), Pieces()
+        self._settings, self._state, self._pieces = (
+            Solver(self.config, self.policy),
+            empty_state(),
+            ConnectedComponents(),
+        )
         self._tally = self._state.tally[0]
         self._entered: list[int] = []
 
     def _only_a_few_additions(self) -> bool:
-        settings, batches = self._settings, self.graph.batches
+        settings = self._settings
+        batches = self.graph.batches
         if self.graph.edits != self._edits or (settings.config, settings.policy) != (self.config, self.policy):
             return False
-        known, dense = sum(self._entered), any(batch.dense for batch in batches[len(self._entered) :])
+        known = sum(self._entered)
+        dense = any(batch.dense for batch in batches[len(self._entered) :])
         return not dense and sum(map(len, batches)) <= known + max(known, 50)
 
     def _solve_in_full(self) -> Update:
@@ -137,7 +152,8 @@ class IncrementalSolver:
         graph = self.graph
         self._entered += [0] * (len(graph.batches) - len(self._entered))
         for index, batch in enumerate(graph.batches):
-            start, self._entered[index] = self._entered[index], len(batch)
+            start = self._entered[index]
+            self._entered[index] = len(batch)
             if start < self._entered[index]:
                 policy = self._settings.kernel_for(batch.factor)
                 self._state = enter(self._state, self._pieces, graph.store, index, batch, start, policy)
@@ -145,8 +161,11 @@ class IncrementalSolver:
 
     def _descend(self) -> bool:
         """Steps until the models fit the cost. False, at the best values found, if that takes too long."""
-        tally, numbers, first_new = self._tally, self.graph.store.numbers, self._tally["modelled"]
-        ceiling, best = None, None
+        tally = self._tally
+        numbers = self.graph.store.numbers
+        first_new = self._tally["modelled"]
+        ceiling = None
+        best = None
         for _ in range(_MAX_STEPS):
             if not len(changed := self._renew_models()):
                 break
@@ -156,7 +175,8 @@ class IncrementalSolver:
             for chosen, selection in self._by_batch(affected):
                 models.store_costs(self._state, chosen, selection.chi2(numbers), self.config.relinearize_threshold)
             if tally["cost"] <= ceiling:
-                ceiling, best = None, None
+                ceiling = None
+                best = None
             elif best is None:
                 # As in the full solver, a step that overshoots is judged together with the next few.
                 best = numbers.copy()

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.solver.table import reserved
+from lsq_ros.solver.model.table import reserved
+from lsq_ros.support.arrays import Floats, Ints
 
 Records = NDArray[Any]
 Record = Any

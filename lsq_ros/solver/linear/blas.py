@@ -34,4 +34,6 @@ def _routine(name: str) -> Any:
 
 
 # Each takes the routine's arguments as one tuple.
-dgemm, dsyrk, dtrsm = _routine("dgemm"), _routine("dsyrk"), _routine("dtrsm")
+dgemm = _routine("dgemm")
+dsyrk = _routine("dsyrk")
+dtrsm = _routine("dtrsm")

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import inlined, kernel
-from lsq_ros.solver.pointers import Pointer, at
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, inlined
 
 if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
@@ -46,18 +46,22 @@ class BlockMatrix(NamedTuple):
         """The row, the column and the place in `numbers` of each scalar in the stored blocks."""
         rows = np.arange(len(self.dims)).repeat(np.diff(self.starts))
         upper = rows <= self.columns
-        rows, columns, places = rows[upper], self.columns[upper], self.places[upper]
+        rows = rows[upper]
+        columns = self.columns[upper]
+        places = self.places[upper]
         counts = self.dims[rows] * self.dims[columns]
         within = np.arange(counts.sum()) - (np.cumsum(counts) - counts).repeat(counts)
         down, across = np.divmod(within, self.dims[columns].repeat(counts))
-        first_row, first_column = self.offsets[rows].repeat(counts), self.offsets[columns].repeat(counts)
+        first_row = self.offsets[rows].repeat(counts)
+        first_column = self.offsets[columns].repeat(counts)
         return first_row + down, first_column + across, places.repeat(counts) + within
 
     def to_dense(self) -> Floats:
         """Both triangles, as an array."""
         if len(self.dims) == 1:
             return self.numbers.reshape(self.size, self.size).copy()
-        dense, (rows, columns, places) = np.zeros((self.size, self.size)), self.entries()
+        dense = np.zeros((self.size, self.size))
+        rows, columns, places = self.entries()
         dense[rows, columns] = dense[columns, rows] = self.numbers[places]
         return dense
 
@@ -95,37 +99,52 @@ def lay_out(dims: Ints, connections: Sequence[Ints]) -> tuple[BlockMatrix, list[
     ]
 
 
-@kernel
+@compiled
 def _find_blocks(dims: Ints, rows: Ints, columns: Ints, found: Ints) -> tuple[Ints, Ints, Ints, int]:
     count = len(dims)
-    head, following = np.empty(count, np.int64), np.empty(len(rows), np.int64)
-    starts, seen_by, place_of = np.empty(count + 1, np.int64), np.empty(count, np.int64), np.empty(count, np.int64)
+    head = np.empty(count, np.int64)
+    following = np.empty(len(rows), np.int64)
+    starts = np.empty(count + 1, np.int64)
+    seen_by = np.empty(count, np.int64)
+    place_of = np.empty(count, np.int64)
     for i in range(count):
-        head[i], seen_by[i], starts[i + 1] = -1, -1, 1
+        head[i] = -1
+        seen_by[i] = -1
+        starts[i + 1] = 1
     for pair in range(len(rows)):
         if 0 <= rows[pair] <= columns[pair]:
-            following[pair], head[rows[pair]] = head[rows[pair]], pair
+            following[pair] = head[rows[pair]]
+            head[rows[pair]] = pair
     for i in range(count):
-        pair, seen_by[i] = head[i], i
+        pair = head[i]
+        seen_by[i] = i
         while pair >= 0:
             if seen_by[columns[pair]] != i:
                 seen_by[columns[pair]] = i
                 starts[i + 1] += 1
                 starts[columns[pair] + 1] += 1
             pair = following[pair]
-    ends, starts[0] = np.empty(count, np.int64), 0
+    ends = np.empty(count, np.int64)
+    starts[0] = 0
     for i in range(count):
         starts[i + 1] += starts[i]
-        ends[i], seen_by[i] = starts[i] + 1, -1
-    neighbours, places, used = np.empty(starts[count], np.int64), np.empty(starts[count], np.int64), 0
+        ends[i] = starts[i] + 1
+        seen_by[i] = -1
+    neighbours = np.empty(starts[count], np.int64)
+    places = np.empty(starts[count], np.int64)
+    used = 0
     for i in range(count):
-        neighbours[starts[i]], places[starts[i]] = i, used
-        pair, seen_by[i], place_of[i] = head[i], i, used
+        neighbours[starts[i]] = i
+        places[starts[i]] = used
+        pair = head[i]
+        seen_by[i] = i
+        place_of[i] = used
         used += dims[i] * dims[i]
         while pair >= 0:
             j = columns[pair]
             if seen_by[j] != i:
-                seen_by[j], place_of[j] = i, used
+                seen_by[j] = i
+                place_of[j] = used
                 neighbours[ends[i]], neighbours[ends[j]] = j, i
                 places[ends[i]] = places[ends[j]] = used
                 ends[i] += 1
@@ -143,22 +162,28 @@ def _add_block(target: Pointer, source: Pointer, stride: int, weight: float, hei
             target[r * width + c] += weight * source[r * stride + c]
 
 
-@kernel
+@compiled
 def add_quadratics(
     matrix: BlockMatrix, gradient: Floats, blocks: Ints, places: Ints, dims: Ints, weights: Floats, H: Floats, b: Floats
 ) -> None:
     """Adds factors' weighted H and b to the system. `dims` are those of a factor's variables."""
-    arity, stride, numbers, offsets = len(dims), b.shape[1], matrix.numbers, matrix.offsets
+    arity = len(dims)
+    stride = b.shape[1]
+    numbers = matrix.numbers
+    offsets = matrix.offsets
     for f in range(len(weights)):
-        weight, top = weights[f], 0
+        weight = weights[f]
+        top = 0
         for first in range(arity if weight != 0.0 else 0):
-            height, left = dims[first], 0
+            height = dims[first]
+            left = 0
             if blocks[f, first] >= 0:
                 _add_block(at(gradient, offsets[blocks[f, first]]), at(b, f * stride + top), 1, weight, height, 1)
             for second in range(arity):
                 width = dims[second]
                 if places[f, first, second] >= 0:
-                    target, source = at(numbers, places[f, first, second]), at(H, (f * stride + top) * stride + left)
+                    target = at(numbers, places[f, first, second])
+                    source = at(H, (f * stride + top) * stride + left)
                     if height == 3 and width == 3:
                         _add_block(target, source, stride, weight, 3, 3)
                     elif width == 6:
@@ -172,14 +197,15 @@ def add_quadratics(
 @inlined
 def _multiply_block(block: Pointer, x: Pointer, y: Pointer, i: int, j: int, height: int, width: int) -> None:
     for r in range(height):
-        total, mirrored = 0.0, x[i + r] if i != j else 0.0
+        total = 0.0
+        mirrored = x[i + r] if i != j else 0.0
         for c in range(width):
             total += block[r * width + c] * x[j + c]
             y[j + c] += block[r * width + c] * mirrored
         y[i + r] += total
 
 
-@kernel
+@compiled
 def _multiply(matrix: BlockMatrix, vector: Floats, product: Floats) -> None:
     dims, offsets, starts, columns, places, numbers = matrix
     x, y = at(vector, 0), at(product, 0)

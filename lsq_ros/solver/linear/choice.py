@@ -2,14 +2,14 @@
 
 from typing import Protocol
 
-from lsq_ros.arrays import Floats
 from lsq_ros.config.solver import LinearSolverName
-from lsq_ros.errors import InputError
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cholesky import Cholesky, dense_front, find_landmarks, schur_fronts, sparse_fronts
 from lsq_ros.solver.linear.cholmod import Cholmod
 from lsq_ros.solver.linear.conjugate_gradients import BlockJacobiPcg
 from lsq_ros.solver.linear.symbolic import FrontTree
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 SMALL = 48
 # The widest front: one of these takes 1.2 GB.

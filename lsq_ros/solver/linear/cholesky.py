@@ -5,14 +5,14 @@ from contextlib import nullcontext
 
 import numpy as np
 
-from lsq_ros.arrays import Bools, Floats, Ints
 from lsq_ros.solver.linear.block_matrix import BlockMatrix, starts_of
 from lsq_ros.solver.linear.cliques import Lists, cliques_of
 from lsq_ros.solver.linear.conjugate_gradients import conjugate_gradients
 from lsq_ros.solver.linear.front import HELD, INDEFINITE, SINGULAR, SOUND, padded
 from lsq_ros.solver.linear.multifrontal import Triangle, factorize_part, list_scalars, plan_workspace, substitute
 from lsq_ros.solver.linear.symbolic import FrontTree, analyse
-from lsq_ros.threads import run_parts, single_threaded_blas, thread_count
+from lsq_ros.support.arrays import Bools, Floats, Ints
+from lsq_ros.support.threads import run_parts, single_threaded_blas, thread_count
 
 # Added to the diagonal of a variable with a direction that nothing measures, as a share of its largest entry.
 SLACK = 1e-9
@@ -28,9 +28,11 @@ class Cholesky:
     """Factorises H = UᵀU along a tree of fronts, with independent subtrees on separate threads."""
 
     def __init__(self, matrix: BlockMatrix, tree: FrontTree) -> None:
-        self.matrix, self.tree = matrix, tree
+        self.matrix = matrix
+        self.tree = tree
         sides = padded(tree.widths)
-        places, scalar_starts = starts_of(tree.heights * sides), starts_of(tree.widths)
+        places = starts_of(tree.heights * sides)
+        scalar_starts = starts_of(tree.widths)
         scalars = np.empty(scalar_starts[-1], np.int64)
         list_scalars(tree, matrix.offsets, scalars)
         numbers = np.empty(places[-1])
@@ -38,7 +40,8 @@ class Cholesky:
         nanoseconds = _front_nanoseconds(tree)
         parts, self._subtree_parts = _share_out(tree, nanoseconds)
         self._schedule, room = plan_workspace(tree.parents, sides, parts, self._subtree_parts + 1)
-        self._workspace, self._scratch = np.empty(room), np.empty(tree.widths.max())
+        self._workspace = np.empty(room)
+        self._scratch = np.empty(tree.widths.max())
         self._slack: Bools | None = None
         # What was last factorised, and how many steps of conjugate gradients take less time than doing that again.
         self._factorized: tuple[Floats, Floats] | None = None
@@ -109,7 +112,9 @@ def sparse_fronts(matrix: BlockMatrix) -> FrontTree:
 
 def dense_front(matrix: BlockMatrix) -> FrontTree:
     """One front that holds everything."""
-    count, size, nothing = len(matrix.dims), np.array([matrix.size]), np.empty(0, np.int64)
+    count = len(matrix.dims)
+    size = np.array([matrix.size])
+    nothing = np.empty(0, np.int64)
     whole = np.array([0, count])
     return FrontTree(np.array([-1]), whole, np.arange(count), whole[1:], size, size, np.zeros(count, np.int64), nothing)
 
@@ -129,14 +134,16 @@ def schur_fronts(matrix: BlockMatrix, landmarks: Bools) -> FrontTree:
 
 def find_landmarks(matrix: BlockMatrix) -> Bools:
     """Variables that are not coupled to each other: those with fewer neighbours than any of their neighbours."""
-    count, degrees = len(matrix.dims), np.diff(matrix.starts)
+    count = len(matrix.dims)
+    degrees = np.diff(matrix.starts)
     rank = degrees * count + np.arange(count)
     return np.minimum.reduceat(rank[matrix.columns], matrix.starts[:-1]) == rank
 
 
 def _front_nanoseconds(tree: FrontTree) -> Floats:
     """A rough time to factorise each front."""
-    heights, widths = tree.heights.astype(float), tree.widths.astype(float)
+    heights = tree.heights.astype(float)
+    widths = tree.widths.astype(float)
     flops = heights * (widths * widths - widths * heights + heights * heights / 3)
     return 150 + 0.5 * widths * widths + flops / np.minimum(30, 3 + widths / 8)
 
@@ -146,7 +153,8 @@ def _share_out(tree: FrontTree, nanoseconds: Floats) -> tuple[Ints, int]:
 
     Children are always summed in one order, so the result does not depend on the deal.
     """
-    count, threads = len(tree.parents), thread_count()
+    count = len(tree.parents)
+    threads = thread_count()
     if count == 1 or threads == 1 or (elapsed := starts_of(nanoseconds.astype(np.int64)))[-1] < _WORTH_THREADS:
         return np.zeros(count, np.int64), 0
     first = np.arange(count)  # In postorder a subtree is the run from its first leaf to its root.
@@ -156,19 +164,24 @@ def _share_out(tree: FrontTree, nanoseconds: Floats) -> tuple[Ints, int]:
     work = elapsed[1:] - elapsed[first]
     heap = [(-work[root], root) for root in (tree.parents < 0).nonzero()[0]]
     heapq.heapify(heap)
-    below, best_time, roots = elapsed[-1], np.inf, []
+    below = elapsed[-1]
+    best_time = np.inf
+    roots = []
     for _ in range(200):
         time = elapsed[-1] - below + max(-heap[0][0], below / threads)
         if time < best_time:
-            best_time, roots = time, sorted(heap)
+            best_time = time
+            roots = sorted(heap)
         if -heap[0][0] < 0.8 * below / threads or first[root := heap[0][1]] == root:
             break
         heapq.heappop(heap)
-        below, child = below - (elapsed[root + 1] - elapsed[root]), root - 1
+        below = below - (elapsed[root + 1] - elapsed[root])
+        child = root - 1
         while child >= first[root]:
             heapq.heappush(heap, (-work[child], child))
             child = first[child] - 1
-    parts, loads = np.full(count, threads), [0] * threads
+    parts = np.full(count, threads)
+    loads = [0] * threads
     for _, root in roots:
         part = loads.index(min(loads))
         parts[first[root] : root + 1] = part

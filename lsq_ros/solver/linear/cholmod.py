@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
-from lsq_ros.errors import InputError
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cholesky import Cholesky
 from lsq_ros.solver.linear.symbolic import FrontTree
-from lsq_ros.threads import single_threaded_blas
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.threads import single_threaded_blas
 
 
 class Cholmod:
@@ -22,7 +22,9 @@ class Cholmod:
             raise InputError(
                 "linear_solver=cholmod needs scikit-sparse: install the extra [cholmod], or use linear_solver=auto"
             ) from None
-        self._matrix, self._tree, self._failure = matrix, tree, cholmod.CholmodNotPositiveDefiniteError
+        self._matrix = matrix
+        self._tree = tree
+        self._failure = cholmod.CholmodNotPositiveDefiniteError
         self._order = np.argsort(tree.front_of_variable.repeat(matrix.dims), kind="stable")
         position = np.argsort(self._order)
         rows, columns, places = matrix.entries()

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Ints
-from lsq_ros.compiled import device
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
+from lsq_ros.support.arrays import Ints
+from lsq_ros.support.jit import compiled_helper
 
 
 class Lists(NamedTuple):
@@ -24,7 +24,7 @@ def cliques_of(matrix: BlockMatrix) -> Lists:
     return Lists(np.arange(0, len(items) + 1, 2), items)
 
 
-@device
+@compiled_helper
 def filled(count: int, value: int) -> Ints:
     """np.full for kernels, at a fraction of its compile time."""
     array = np.empty(count, np.int64)
@@ -33,10 +33,11 @@ def filled(count: int, value: int) -> Ints:
     return array
 
 
-@device
+@compiled_helper
 def transpose(cliques: Lists, variable_count: int) -> Lists:
     """For each variable, the cliques that hold it."""
-    starts, items = filled(variable_count + 2, 0), filled(cliques.starts[-1], 0)
+    starts = filled(variable_count + 2, 0)
+    items = filled(cliques.starts[-1], 0)
     for entry in range(cliques.starts[-1]):
         starts[cliques.items[entry] + 2] += 1
     for variable in range(variable_count):

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lsq_ros.arrays import Floats
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
+from lsq_ros.support.arrays import Floats
 
 
 def conjugate_gradients(
@@ -17,7 +17,8 @@ def conjugate_gradients(
     max_steps: int,
 ) -> tuple[Floats | None, bool]:
     """The solution, or None if the matrix is indefinite; and whether rᵀM⁻¹r fell to `tolerance` of its start."""
-    x, residual = np.zeros(len(rhs)), rhs.copy()
+    x = np.zeros(len(rhs))
+    residual = rhs.copy()
     direction = precondition(residual)
     energy = start = dot(residual, direction)
     if start < 0:
@@ -32,7 +33,8 @@ def conjugate_gradients(
         x += energy / curvature * direction
         residual -= energy / curvature * product
         preconditioned = precondition(residual)
-        previous, energy = energy, dot(residual, preconditioned)
+        previous = energy
+        energy = dot(residual, preconditioned)
         direction = preconditioned + energy / previous * direction
     return x, energy <= tolerance * start
 
@@ -46,7 +48,8 @@ class BlockJacobiPcg:
     """Conjugate gradients preconditioned by the inverses of the diagonal blocks."""
 
     def __init__(self, matrix: BlockMatrix) -> None:
-        self._matrix, self._groups = matrix, []
+        self._matrix = matrix
+        self._groups = []
         for dim in np.unique(matrix.dims):
             blocks = (matrix.dims == dim).nonzero()[0]
             places = matrix.places[matrix.starts[blocks], None, None] + np.arange(dim * dim).reshape(dim, dim)

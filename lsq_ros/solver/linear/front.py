@@ -3,10 +3,10 @@
 import math
 from typing import Any
 
-from lsq_ros.compiled import device, inlined
 from lsq_ros.solver.linear.blas import LOWER, NO, TRANSPOSED, dgemm, dsyrk
-from lsq_ros.solver.pointers import Pointer, at
-from lsq_ros.solver.tiles import LANES, subtract_tile1, subtract_tile4
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.solver.linear.tiles import LANES, subtract_tile1, subtract_tile4
+from lsq_ros.support.jit import compiled_helper, inlined
 
 # A pivot below this share of its diagonal entry is rounding error: its direction has no information.
 PIVOT_FLOOR = 1e-12
@@ -38,16 +38,21 @@ def clear(front: Pointer, side: int) -> None:
                 front[index] = 0.0
 
 
-@device
+@compiled_helper
 def _eliminate_strip(front: Pointer, side: int, first: int, height: int, last: int, diagonal: Pointer) -> int:
     """Takes the pivots from `first` to `height` out of the rows from `first` to `last`."""
-    health, strides, pivots = SOUND, (side, side, side), at(front, first * side)
+    health = SOUND
+    strides = (side, side, side)
+    pivots = at(front, first * side)
     for top in range(first, last, LANES):
-        block, depth = at(front, top * side), min(top, height) - first
+        block = at(front, top * side)
+        depth = min(top, height) - first
         for column in range(top, side if depth else 0, LANES):
             subtract_tile4(at(block, column), at(pivots, top), at(pivots, column), strides, depth, 1.0)
         for index in range(top, top + LANES if top < height else 0):
-            row, depth, scale = at(front, index * side), min(index, height) - top, 1.0
+            row = at(front, index * side)
+            depth = min(index, height) - top
+            scale = 1.0
             if index < height:
                 pivot = row[index]
                 for above in range(depth):
@@ -62,18 +67,21 @@ def _eliminate_strip(front: Pointer, side: int, first: int, height: int, last: i
     return health
 
 
-@device
+@compiled_helper
 def eliminate(front: Pointer, height: int, side: int, diagonal: Pointer) -> int:
     """Turns the first `height` rows into rows of U, where H = UᵀU, and the rest into their Schur complement.
 
     `diagonal` holds those rows' diagonal entries in H, against which pivots are judged.
     """
     large = height * side * side > _WORTH_BLAS
-    health, done, strip = SOUND, (height + LANES - 1) & -LANES if large else side, _STRIP if large else side
+    health = SOUND
+    done = (height + LANES - 1) & -LANES if large else side
+    strip = _STRIP if large else side
     for top in range(0, done, strip):
         bottom = min(top + strip, done)
         if top:
-            above, rows = at(front, top), at(front, top * side + top)
+            above = at(front, top)
+            rows = at(front, top * side + top)
             dgemm((NO, TRANSPOSED, side - top, bottom - top, top, -1.0, above, side, above, side, 1.0, rows, side))
         health = max(health, _eliminate_strip(front, side, top, min(height, bottom), bottom, diagonal))
     if done < side:
@@ -85,7 +93,8 @@ def eliminate(front: Pointer, height: int, side: int, diagonal: Pointer) -> int:
 def substitute_back(rows: Pointer, height: int, width: int, stride: int, x: Pointer) -> None:
     """Solves U x = y for a front's pivots. `x` holds y for them, and the solution for the separator."""
     for index in range(height - 1, -1, -1):
-        row, total = at(rows, index * stride), 0.0
+        row = at(rows, index * stride)
+        total = 0.0
         for column in range(index + 1, width):
             total += row[column] * x[column]
         x[index] = (x[index] - total) / row[index]

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import device, kernel
 from lsq_ros.solver.linear.blas import LOWER, NO, RIGHT, TRANSPOSED, dgemm, dtrsm
 from lsq_ros.solver.linear.block_matrix import starts_of
 from lsq_ros.solver.linear.cliques import filled
 from lsq_ros.solver.linear.multifrontal import Triangle
-from lsq_ros.solver.pointers import Pointer, at
-from lsq_ros.threads import single_threaded_blas
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, compiled_helper
+from lsq_ros.support.threads import single_threaded_blas
 
 
 def whiten(U: Triangle, size: int, fronts: Ints, scalars: Ints, rows: Floats) -> Floats:
@@ -35,41 +35,49 @@ def whiten(U: Triangle, size: int, fronts: Ints, scalars: Ints, rows: Floats) ->
 
 def diagonal_blocks(U: Triangle, dims: Ints) -> tuple[Floats, Ints]:
     """Every diagonal block of H⁻¹, end to end, and where each starts. This is the selected inverse."""
-    places, offsets = starts_of(dims * dims), starts_of(dims)
-    within, lengths = np.arange(offsets[-1]) - offsets[:-1].repeat(dims), dims.repeat(dims)
+    places = starts_of(dims * dims)
+    offsets = starts_of(dims)
+    within = np.arange(offsets[-1]) - offsets[:-1].repeat(dims)
+    lengths = dims.repeat(dims)
     blocks = np.empty(places[-1])
     with single_threaded_blas():
         _selected_inverse(U, within, lengths, places[:-1].repeat(dims) + within * lengths, blocks)
     return blocks, places
 
 
-@kernel
+@compiled
 def _mark_paths(parents: Ints, fronts: Ints, on_path: Ints) -> None:
     for front in fronts:
         while front >= 0 and not on_path[front]:
-            on_path[front], front = True, parents[front]
+            on_path[front] = True
+            front = parents[front]
 
 
-@kernel
+@compiled
 def _forward(U: Triangle, path: Ints, row_of: Ints, Y: Floats) -> None:
     _, heights, widths, strides, places, scalar_starts, all_scalars, numbers = U
-    count, base = Y.shape[1], at(Y, 0)
+    count = Y.shape[1]
+    base = at(Y, 0)
     for front in path:
         scalars = at(all_scalars, scalar_starts[front])
         for index in range(heights[front]):
-            row, solved = at(numbers, places[front] + index * strides[front]), at(base, row_of[scalars[index]] * count)
+            row = at(numbers, places[front] + index * strides[front])
+            solved = at(base, row_of[scalars[index]] * count)
             for c in range(count):
                 solved[c] /= row[index]
             for column in range(index + 1, widths[front]):
-                target, factor = at(base, row_of[scalars[column]] * count), row[column]
+                target = at(base, row_of[scalars[column]] * count)
+                factor = row[column]
                 for c in range(count):
                     target[c] -= factor * solved[c]
 
 
-@device
+@compiled_helper
 def _invert_front(S: Pointer, height: int, width: int, rows: Pointer, stride: int) -> None:
     """Completes a front's covariance S, given that of its separator, from U·S = U⁻ᵀ on the pivots' rows."""
-    rest, right, coupling = width - height, at(S, height), at(rows, height)
+    rest = width - height
+    right = at(S, height)
+    coupling = at(rows, height)
     for r in range(height):
         for c in range(height):
             S[r * width + c] = 1.0 if r == c else 0.0
@@ -85,23 +93,33 @@ def _invert_front(S: Pointer, height: int, width: int, rows: Pointer, stride: in
             S[c * width + r] = S[r * width + c]
 
 
-@kernel
+@compiled
 def _selected_inverse(U: Triangle, within: Ints, lengths: Ints, row_places: Ints, blocks: Floats) -> None:
     parents, heights, widths, strides, places, scalar_starts, scalars, numbers = U
     count = len(parents)
-    first_child, sibling, workplaces = filled(count, -1), filled(count, -1), filled(count, 0)
-    front, room = -1, 0
+    first_child = filled(count, -1)
+    sibling = filled(count, -1)
+    workplaces = filled(count, 0)
+    front = -1
+    room = 0
     for index in range(count - 1, -1, -1):
         parent = parents[index]
         if parent >= 0:
-            sibling[index], first_child[parent] = first_child[parent], index
+            sibling[index] = first_child[parent]
+            first_child[parent] = index
             workplaces[index] = workplaces[parent] + widths[parent] * widths[parent]
         elif heights[index]:
-            sibling[index], front = front, index
+            sibling[index] = front
+            front = index
         room = max(room, workplaces[index] + widths[index] * widths[index])
-    workspace, column_of, sources = np.empty(room), filled(len(within), 0), filled(len(within), 0)
+    workspace = np.empty(room)
+    column_of = filled(len(within), 0)
+    sources = filled(len(within), 0)
     while front >= 0:
-        S, height, width, parent = at(workspace, workplaces[front]), heights[front], widths[front], parents[front]
+        S = at(workspace, workplaces[front])
+        height = heights[front]
+        width = widths[front]
+        parent = parents[front]
         if parent >= 0:
             for column in range(widths[parent]):
                 column_of[scalars[scalar_starts[parent] + column]] = column

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Floats, Ints
-from lsq_ros.compiled import device, inlined, kernel
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cliques import filled
 from lsq_ros.solver.linear.front import SOUND, clear, eliminate, substitute_back
+from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.linear.symbolic import FrontTree
-from lsq_ros.solver.pointers import Pointer, at
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
 
 class Triangle(NamedTuple):
@@ -38,7 +38,7 @@ class Schedule(NamedTuple):
     workplaces: Ints
 
 
-@kernel
+@compiled
 def list_scalars(tree: FrontTree, offsets: Ints, scalars: Ints) -> None:
     """Expands every front's members to scalar indices."""
     count = 0
@@ -48,7 +48,7 @@ def list_scalars(tree: FrontTree, offsets: Ints, scalars: Ints) -> None:
             count += 1
 
 
-@kernel
+@compiled
 def plan_workspace(parents: Ints, sides: Ints, parts: Ints, part_count: int) -> tuple[Schedule, int]:
     """Places fronts on two stacks a part, by the parity of their depth, so that none is ever copied.
 
@@ -56,12 +56,17 @@ def plan_workspace(parents: Ints, sides: Ints, parts: Ints, part_count: int) -> 
     takes the room of one.
     """
     count = len(parents)
-    first_child, sibling, stack, places = filled(count, -1), filled(count, -1), filled(count, 0), filled(count, 0)
+    first_child = filled(count, -1)
+    sibling = filled(count, -1)
+    stack = filled(count, 0)
+    places = filled(count, 0)
     for front in range(count - 1, -1, -1):
         if parents[front] >= 0:
-            sibling[front], first_child[parents[front]] = first_child[parents[front]], front
+            sibling[front] = first_child[parents[front]]
+            first_child[parents[front]] = front
             stack[front] = 1 - stack[parents[front]]
-    tops, peaks = filled(3 * part_count, 0), filled(3 * part_count + 1, 0)
+    tops = filled(3 * part_count, 0)
+    peaks = filled(3 * part_count + 1, 0)
     for front in range(count):
         if first_child[front] < 0:
             stack[front] = 3 * parts[front if parents[front] < 0 else parents[front]] + 2
@@ -105,21 +110,25 @@ def _copy_block(target: Pointer, side: int, block: Pointer, height: int, width: 
             target[r * side + c] = block[r * down + c * across]
 
 
-@device
+@compiled_helper
 def _begin(front: Pointer, index: int, side: int, source: _Assembly, column_of: Pointer, diagonal: Pointer) -> None:
     """Fills a front with its pivots' rows of H. `column_of` is -1 for all variables, before and after."""
     clear(front, side)
-    first, last, column = source.member_starts[index], source.member_starts[index + 1], 0
+    first = source.member_starts[index]
+    last = source.member_starts[index + 1]
+    column = 0
     for slot in range(first, last):
         column_of[source.members[slot]] = column
         column += source.dims[source.members[slot]]
     for slot in range(first, first + source.pivot_counts[index]):
         i = source.members[slot]
-        top, height = column_of[i], source.dims[i]
+        top = column_of[i]
+        height = source.dims[i]
         for entry in range(source.starts[i], source.starts[i + 1]):
             j = source.columns[entry]
             if column_of[j] >= top:
-                block, target = at(source.numbers, source.places[entry]), at(front, top * side + column_of[j])
+                block = at(source.numbers, source.places[entry])
+                target = at(front, top * side + column_of[j])
                 if height == 3 and source.dims[j] == 3:
                     _copy_block(target, side, block, 3, 3, j < i)
                 else:
@@ -131,7 +140,7 @@ def _begin(front: Pointer, index: int, side: int, source: _Assembly, column_of: 
         column_of[source.members[slot]] = -1
 
 
-@device
+@compiled_helper
 def _finish(front: Pointer, height: int, side: int, diagonal: Pointer, rows: Pointer) -> int:
     health = eliminate(front, height, side, diagonal)
     for index in range(height * side):
@@ -139,15 +148,16 @@ def _finish(front: Pointer, height: int, side: int, diagonal: Pointer, rows: Poi
     return health
 
 
-@device
+@compiled_helper
 def _extend_add(front: Pointer, side: int, update: Pointer, stride: int, size: int, targets: Pointer) -> None:
     for r in range(size):
-        row, source = at(front, targets[r] * side), at(update, r * stride)
+        row = at(front, targets[r] * side)
+        source = at(update, r * stride)
         for c in range(r, size):
             row[targets[c]] += source[c]
 
 
-@kernel
+@compiled
 def factorize_part(
     part: int, tree: FrontTree, schedule: Schedule, H: BlockMatrix, damping: Floats, U: Triangle, workspace: Floats
 ) -> int:
@@ -156,24 +166,32 @@ def factorize_part(
         at(tree.member_starts, 0), at(tree.members, 0), at(tree.pivot_counts, 0), at(H.dims, 0), at(H.offsets, 0),
         at(H.starts, 0), at(H.columns, 0), at(H.places, 0), at(H.numbers, 0), at(damping, 0),
     )  # fmt: skip
-    size, health = len(damping), SOUND
-    integers, reals = np.empty(3 * size, np.int64), np.empty(2 * size)
+    size = len(damping)
+    health = SOUND
+    integers = np.empty(3 * size, np.int64)
+    reals = np.empty(2 * size)
     for variable in range(len(H.dims)):
         integers[variable] = -1
-    column_of, column_of_scalar, targets = at(integers, 0), at(integers, size), at(integers, 2 * size)
-    diagonal, leaf_diagonal = at(reals, 0), at(reals, size)
+    column_of = at(integers, 0)
+    column_of_scalar = at(integers, size)
+    targets = at(integers, 2 * size)
+    diagonal = at(reals, 0)
+    leaf_diagonal = at(reals, size)
     parents, heights, widths, sides, places, scalar_starts, scalars, numbers = U
     parts, first_child, sibling, workplaces = schedule
     for index in range(len(parents)):
         child = first_child[index]
         if parts[index] != part or (child < 0 <= parents[index]):
             continue
-        front, side = at(workspace, workplaces[index]), sides[index]
+        front = at(workspace, workplaces[index])
+        side = sides[index]
         _begin(front, index, side, source, column_of, diagonal)
         for column in range(widths[index]):
             column_of_scalar[scalars[scalar_starts[index] + column]] = column
         while child >= 0:
-            below, height, stride = at(workspace, workplaces[child]), heights[child], sides[child]
+            below = at(workspace, workplaces[child])
+            height = heights[child]
+            stride = sides[child]
             if first_child[child] < 0:
                 _begin(below, child, stride, source, column_of, leaf_diagonal)
                 health = max(health, _finish(below, height, stride, leaf_diagonal, at(numbers, places[child])))
@@ -182,17 +200,20 @@ def factorize_part(
             _extend_add(front, side, at(below, height * (stride + 1)), stride, widths[child] - height, targets)
             child = sibling[child]
         health = max(health, _finish(front, heights[index], side, diagonal, at(numbers, places[index])))
-    integers[0], reals[0] = 0, 0.0  # Keeps them alive while pointers into them are in use.
+    integers[0] = 0
+    reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return health
 
 
-@kernel
+@compiled
 def substitute(U: Triangle, x: Floats, forward: bool, scratch: Floats) -> None:
     """Overwrites x with (UᵀU)⁻¹ x; or with U⁻¹ x if not `forward`."""
     parents, heights, widths, strides, places, scalar_starts, all_scalars, numbers = U
-    local, whole = at(scratch, 0), at(x, 0)
+    local = at(scratch, 0)
+    whole = at(x, 0)
     for front in range(len(parents) if forward else 0):
-        scalars, width = at(all_scalars, scalar_starts[front]), widths[front]
+        scalars = at(all_scalars, scalar_starts[front])
+        width = widths[front]
         for column in range(width):
             local[column] = whole[scalars[column]]
         for index in range(heights[front]):
@@ -203,7 +224,8 @@ def substitute(U: Triangle, x: Floats, forward: bool, scratch: Floats) -> None:
         for column in range(width):
             whole[scalars[column]] = local[column]
     for front in range(len(parents) - 1, -1, -1):
-        scalars, width = at(all_scalars, scalar_starts[front]), widths[front]
+        scalars = at(all_scalars, scalar_starts[front])
+        width = widths[front]
         for column in range(width):
             local[column] = whole[scalars[column]]
         substitute_back(at(numbers, places[front]), heights[front], width, strides[front], local)

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.arrays import Ints
-from lsq_ros.compiled import device
 from lsq_ros.solver.linear.cliques import Lists, filled
-from lsq_ros.solver.pointers import Pointer, at
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.support.arrays import Ints
+from lsq_ros.support.jit import compiled_helper
 
 # Scores are bucketed by their square root, at this many buckets a unit.
 _RESOLUTION = 4
@@ -38,18 +38,21 @@ class _Queue(NamedTuple):
     bucket: Pointer  # -1 when not queued.
 
 
-@device
+@compiled_helper
 def _enqueue(queue: _Queue, variable: int, bucket: int) -> None:
-    queue.bucket[variable], queue.previous[variable], queue.following[variable] = bucket, -1, queue.head[bucket]
+    queue.bucket[variable] = bucket
+    queue.previous[variable] = -1
+    queue.following[variable] = queue.head[bucket]
     if queue.head[bucket] >= 0:
         queue.previous[queue.head[bucket]] = variable
     queue.head[bucket] = variable
 
 
-@device
+@compiled_helper
 def _dequeue(queue: _Queue, variable: int) -> None:
     if queue.bucket[variable] >= 0:
-        before, after = queue.previous[variable], queue.following[variable]
+        before = queue.previous[variable]
+        after = queue.following[variable]
         if after >= 0:
             queue.previous[after] = before
         if before >= 0:
@@ -59,14 +62,14 @@ def _dequeue(queue: _Queue, variable: int) -> None:
         queue.bucket[variable] = -1
 
 
-@device
+@compiled_helper
 def _bucket(degree: int, already_coupled: int, weight: int, last_bucket: int) -> int:
     """Ranks by the fill that eliminating a variable adds, for each scalar that it removes."""
     fill = max(degree * degree - already_coupled * already_coupled, 0) / math.sqrt(weight)
     return min(int(_RESOLUTION * math.sqrt(fill)), last_bucket)
 
 
-@device
+@compiled_helper
 def _unite(graph: _Graph, pivot: int, members: Pointer, end: int, seen_by: Pointer) -> int:
     """Appends the union of the pivot's cliques to `members`, and absorbs them."""
     for entry in range(graph.first[pivot], graph.last[pivot]):
@@ -76,12 +79,13 @@ def _unite(graph: _Graph, pivot: int, members: Pointer, end: int, seen_by: Point
             for slot in range(graph.clique_start[clique], graph.clique_end[clique]):
                 variable = members[slot]
                 if graph.weight[variable] > 0 and seen_by[variable] != pivot:
-                    seen_by[variable], members[end] = pivot, variable
+                    seen_by[variable] = pivot
+                    members[end] = variable
                     end += 1
     return end
 
 
-@device
+@compiled_helper
 def _update_degrees(graph: _Graph, union: Pointer, count: int, new_clique: int, stamp: int, checksum: Pointer) -> None:
     """Leaves in `degree` each neighbour's weight of neighbours outside the new clique, or a bound on it."""
     for index in range(count):
@@ -94,20 +98,26 @@ def _update_degrees(graph: _Graph, union: Pointer, count: int, new_clique: int, 
                 graph.outside[clique] -= graph.weight[variable]
     for index in range(count):
         variable = union[index]
-        end, degree, total = graph.first[variable], 0, 0
+        end = graph.first[variable]
+        degree = 0
+        total = 0
         for entry in range(graph.first[variable], graph.last[variable]):
             clique = graph.memberships[entry]
             if graph.outside[clique] > stamp:
                 graph.memberships[end] = clique
-                end, degree, total = end + 1, degree + graph.outside[clique] - stamp, total + clique
+                end = end + 1
+                degree = degree + graph.outside[clique] - stamp
+                total = total + clique
             else:
                 graph.clique_weight[clique] = 0
         # There is room: the variable has just lost a clique that held the pivot.
-        graph.memberships[end], graph.last[variable] = new_clique, end + 1
-        graph.degree[variable], checksum[variable] = min(degree, graph.degree[variable]), total
+        graph.memberships[end] = new_clique
+        graph.last[variable] = end + 1
+        graph.degree[variable] = min(degree, graph.degree[variable])
+        checksum[variable] = total
 
 
-@device
+@compiled_helper
 def _merge_twins(
     graph: _Graph, union: Pointer, count: int, checksum: Pointer, stages: Pointer, table: Pointer, chain: Pointer
 ) -> None:
@@ -116,7 +126,8 @@ def _merge_twins(
         table[index] = -1
     for index in range(count):
         variable = union[index]
-        slot, length = checksum[variable] % count, graph.last[variable] - graph.first[variable]
+        slot = checksum[variable] % count
+        length = graph.last[variable] - graph.first[variable]
         twin = table[slot]
         while twin >= 0:
             same = checksum[twin] == checksum[variable] and stages[twin] == stages[variable]
@@ -130,10 +141,11 @@ def _merge_twins(
                 break
             twin = chain[twin]
         if twin < 0:
-            chain[variable], table[slot] = table[slot], variable
+            chain[variable] = table[slot]
+            table[slot] = variable
 
 
-@device
+@compiled_helper
 def _start(graph: _Graph, cliques: Lists, memberships: Lists, dims: Ints, seen_by: Pointer) -> None:
     for clique in range(len(cliques.starts) - 1):
         graph.clique_start[clique], graph.clique_end[clique] = cliques.starts[clique], cliques.starts[clique + 1]
@@ -141,7 +153,9 @@ def _start(graph: _Graph, cliques: Lists, memberships: Lists, dims: Ints, seen_b
             graph.clique_weight[clique] += dims[cliques.items[slot]]
     for variable in range(len(dims)):
         graph.first[variable], graph.last[variable] = memberships.starts[variable], memberships.starts[variable + 1]
-        graph.weight[variable], graph.merged[variable], seen_by[variable] = dims[variable], variable, -2 - variable
+        graph.weight[variable] = dims[variable]
+        graph.merged[variable] = variable
+        seen_by[variable] = -2 - variable
         for entry in range(graph.first[variable], graph.last[variable]):
             clique = graph.memberships[entry] = memberships.items[entry]
             for slot in range(graph.clique_start[clique], graph.clique_end[clique]):
@@ -150,44 +164,63 @@ def _start(graph: _Graph, cliques: Lists, memberships: Lists, dims: Ints, seen_b
                     graph.degree[variable] += dims[cliques.items[slot]]
 
 
-@device
+@compiled_helper
 def minimum_fill_order(cliques: Lists, memberships: Lists, dims: Ints, stages: Ints) -> Ints:
     """The variables in the order to eliminate them, those of stage 0 before those of stage 1 and so on."""
-    count, clique_count, end = len(dims), len(cliques.starts) - 1, cliques.starts[-1]
+    count = len(dims)
+    clique_count = len(cliques.starts) - 1
+    end = cliques.starts[-1]
     remaining = 0
     for variable in range(count):
         remaining += dims[variable]
-    span, stamp_step, last_bucket = clique_count + count, remaining + 1, _RESOLUTION * min(remaining, 4096)
+    span = clique_count + count
+    stamp_step = remaining + 1
+    last_bucket = _RESOLUTION * min(remaining, 4096)
     memory = filled(4 * span + 12 * count + end + last_bucket + 1, 0)
-    c, v, rest = at(memory, 0), at(memory, 4 * span), at(memory, 4 * span + 12 * count)
+    c = at(memory, 0)
+    v = at(memory, 4 * span)
+    rest = at(memory, 4 * span + 12 * count)
     graph = _Graph(
         c, at(c, span), at(c, 2 * span), at(c, 3 * span),
         v, at(v, count), rest, at(v, 2 * count), at(v, 3 * count), at(v, 4 * count),
     )  # fmt: skip
     queue = _Queue(at(rest, end), at(v, 5 * count), at(v, 6 * count), at(v, 7 * count))
-    seen_by, checksum, table, chain = at(v, 8 * count), at(v, 9 * count), at(v, 10 * count), at(v, 11 * count)
+    seen_by = at(v, 8 * count)
+    checksum = at(v, 9 * count)
+    table = at(v, 10 * count)
+    chain = at(v, 11 * count)
     _start(graph, cliques, memberships, dims, seen_by)
     for bucket in range(last_bucket + 1):
         queue.head[bucket] = -1
     for variable in range(count):
         queue.bucket[variable] = -1
-    members, order = cliques.items, filled(count, 0)
-    placed, stage, lowest, stamp = 0, -1, last_bucket + 1, 0
+    members = cliques.items
+    order = filled(count, 0)
+    placed = 0
+    stage = -1
+    lowest = last_bucket + 1
+    stamp = 0
     while placed < count:
         while lowest <= last_bucket and queue.head[lowest] < 0:
             lowest += 1
         if lowest > last_bucket:
-            stage, lowest = stage + 1, 0
+            stage = stage + 1
+            lowest = 0
             for variable in range(count - 1, -1, -1):
                 if stages[variable] == stage and graph.weight[variable] > 0:
                     _enqueue(queue, variable, _bucket(graph.degree[variable], 0, graph.weight[variable], last_bucket))
             continue
         pivot = queue.head[lowest]
         _dequeue(queue, pivot)
-        remaining, graph.weight[pivot], variable = remaining - graph.weight[pivot], 0, pivot
-        new_clique, stamp = clique_count + placed, stamp + stamp_step
+        remaining = remaining - graph.weight[pivot]
+        graph.weight[pivot] = 0
+        variable = pivot
+        new_clique = clique_count + placed
+        stamp = stamp + stamp_step
         while True:
-            order[placed], placed, variable = variable, placed + 1, graph.merged[variable]
+            order[placed] = variable
+            placed = placed + 1
+            variable = graph.merged[variable]
             if variable == pivot:
                 break
         if end + count > len(members) or stamp == stamp_step:
@@ -195,18 +228,19 @@ def minimum_fill_order(cliques: Lists, memberships: Lists, dims: Ints, stages: I
             for slot in range(end):
                 larger[slot] = members[slot]
             members = larger
-        start, end = end, _unite(graph, pivot, at(members, 0), end, seen_by)
-        union, size, weight = at(members, start), end - start, 0
+        start = end
+        end = _unite(graph, pivot, at(members, 0), end, seen_by)
+        union = at(members, start)
+        size = end - start
+        weight = 0
         _update_degrees(graph, union, size, new_clique, stamp, checksum)
         _merge_twins(graph, union, size, checksum, at(stages, 0), table, chain)
         for index in range(size):
             weight += graph.weight[union[index]]
             _dequeue(queue, union[index])
-        graph.clique_start[new_clique], graph.clique_end[new_clique], graph.clique_weight[new_clique] = (
-            start,
-            end,
-            weight,
-        )
+        graph.clique_start[new_clique] = start
+        graph.clique_end[new_clique] = end
+        graph.clique_weight[new_clique] = weight
         for index in range(size):
             variable = union[index]
             own = graph.weight[variable]

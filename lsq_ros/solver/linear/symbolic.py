@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-from lsq_ros.arrays import Ints
-from lsq_ros.compiled import device, kernel
 from lsq_ros.solver.linear.cliques import Lists, filled, transpose
 from lsq_ros.solver.linear.ordering import minimum_fill_order
+from lsq_ros.support.arrays import Ints
+from lsq_ros.support.jit import compiled, compiled_helper
 
 
 class FrontTree(NamedTuple):
@@ -24,23 +24,27 @@ class FrontTree(NamedTuple):
     front_of_clique: Ints
 
 
-@device
+@compiled_helper
 def _worth_merging(child_height: int, child_separator: int, parent_width: int) -> bool:
     """Whether the arithmetic on the zeros that merging adds takes less time than handing an update up."""
-    alone, merged = child_height + child_separator, child_height + parent_width
+    alone = child_height + child_separator
+    merged = child_height + parent_width
     flops_per_nanosecond = min(30.0, 3.0 + merged / 8)
     added = child_height * (merged * merged - alone * alone) / flops_per_nanosecond
     return added <= 0.4 * child_separator * child_separator + 40.0
 
 
-@device
+@compiled_helper
 def _eliminate(memberships: Lists, dims: Ints, order: Ints, leader: Ints) -> tuple[Ints, Ints, Ints]:
     """The elimination tree, and each variable's separator in variables and in scalars.
 
     Notes in `leader` the first variable of each clique to go.
     """
     count = len(dims)
-    parent, seen_by, blocks, scalars = filled(count, -1), filled(count, -1), filled(count, 0), filled(count, 0)
+    parent = filled(count, -1)
+    seen_by = filled(count, -1)
+    blocks = filled(count, 0)
+    scalars = filled(count, 0)
     for variable in order:
         seen_by[variable] = variable
         for entry in range(memberships.starts[variable], memberships.starts[variable + 1]):
@@ -58,13 +62,17 @@ def _eliminate(memberships: Lists, dims: Ints, order: Ints, leader: Ints) -> tup
     return parent, blocks, scalars
 
 
-@device
+@compiled_helper
 def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
     """For each variable, the last variable of the front that it joins."""
     count = len(dims)
-    height, top, first_child, sibling = filled(count, 0), filled(count, -1), filled(count, -1), filled(count, -1)
+    height = filled(count, 0)
+    top = filled(count, -1)
+    first_child = filled(count, -1)
+    sibling = filled(count, -1)
     for variable in order:
-        height[variable], child = dims[variable], first_child[variable]
+        height[variable] = dims[variable]
+        child = first_child[variable]
         while child >= 0:
             if _worth_merging(height[child], separator[child], height[variable] + separator[variable]):
                 height[variable] += height[child]
@@ -75,7 +83,8 @@ def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
             # The widest child is tried first.
             widest = first_child[above]
             if widest < 0 or separator[variable] >= separator[widest]:
-                sibling[variable], first_child[above] = widest, variable
+                sibling[variable] = widest
+                first_child[above] = variable
             else:
                 sibling[variable], sibling[widest] = sibling[widest], variable
     for position in range(count - 1, -1, -1):
@@ -84,10 +93,13 @@ def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
     return top
 
 
-@device
+@compiled_helper
 def _number_in_postorder(order: Ints, parent: Ints, top: Ints) -> tuple[Ints, int]:
     count = len(order)
-    subtree, front_of, free, fronts = filled(count, 1), filled(count, 0), filled(count, 0), 0
+    subtree = filled(count, 1)
+    front_of = filled(count, 0)
+    free = filled(count, 0)
+    fronts = 0
     for variable in order:
         if top[variable] == variable:
             fronts += 1
@@ -99,7 +111,8 @@ def _number_in_postorder(order: Ints, parent: Ints, top: Ints) -> tuple[Ints, in
         if top[variable] != variable:
             front_of[variable] = front_of[top[variable]]
         elif parent[variable] < 0:
-            front_of[variable], free_root = free_root, free_root - subtree[variable]
+            front_of[variable] = free_root
+            free_root = free_root - subtree[variable]
         else:
             front_of[variable] = free[top[parent[variable]]]
             free[top[parent[variable]]] -= subtree[variable]
@@ -107,30 +120,35 @@ def _number_in_postorder(order: Ints, parent: Ints, top: Ints) -> tuple[Ints, in
     return front_of, fronts
 
 
-@kernel
+@compiled
 def analyse(cliques: Lists, ordered_by: Lists, dims: Ints, stages: Ints) -> FrontTree:
     """The fronts of a pattern, in an order that goes stage by stage and keeps the fill of `ordered_by` low."""
     order = minimum_fill_order(ordered_by, transpose(ordered_by, len(dims)), dims, stages)
     return _build_fronts(transpose(cliques, len(dims)), len(cliques.starts) - 1, dims, order)
 
 
-@device
+@compiled_helper
 def _build_fronts(memberships: Lists, clique_count: int, dims: Ints, order: Ints) -> FrontTree:
     """The fronts that eliminate the variables in this order, or in an equivalent one."""
     leader = filled(clique_count, -1)
     parent, blocks, scalars = _eliminate(memberships, dims, order, leader)
     top = _amalgamate(dims, order, parent, scalars)
     front_of, count = _number_in_postorder(order, parent, top)
-    parents, starts, pivots = filled(count, -1), filled(count + 1, 0), filled(count, 0)
-    heights, widths = filled(count, 0), filled(count, 0)
+    parents = filled(count, -1)
+    starts = filled(count + 1, 0)
+    pivots = filled(count, 0)
+    heights = filled(count, 0)
+    widths = filled(count, 0)
     for variable in order:
         front = front_of[variable]
         pivots[front] += 1
         heights[front] += dims[variable]
         if top[variable] == variable:
-            starts[front + 1], widths[front] = pivots[front] + blocks[variable], heights[front] + scalars[variable]
+            starts[front + 1] = pivots[front] + blocks[variable]
+            widths[front] = heights[front] + scalars[variable]
             parents[front] = front_of[parent[variable]] if parent[variable] >= 0 else -1
-    ends, seen_by = filled(count, 0), filled(count, -1)
+    ends = filled(count, 0)
+    seen_by = filled(count, -1)
     for front in range(count):
         starts[front + 1] += starts[front]
         ends[front] = starts[front]

@@ -1,0 +1,7 @@
+"""`python -m lsq_ros.nodes.backend` runs the node."""
+
+import sys
+
+from lsq_ros.nodes.backend.node import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""What both nodes share: lifecycle, parameters, diagnostics and message conversions."""

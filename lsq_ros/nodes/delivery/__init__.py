@@ -1,0 +1,1 @@
+"""Exactly-once delivery of keyframes and constraints from front-ends to a back-end."""

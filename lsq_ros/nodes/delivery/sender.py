@@ -1,0 +1,90 @@
+"""The front-end's side of exactly-once delivery: it sends, offers what it holds, and sends again what is missed."""
+
+import logging
+import time
+from contextlib import closing
+
+from rclpy.duration import Duration
+from rclpy.serialization import serialize_message
+
+from lsq_ros.msg import Constraint, Keyframe, Offer, OfferArray, ReceiptArray, Tracking
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.worker import Mailbox
+from lsq_ros.nodes.delivery.resend_buffer import ResendBuffer
+from lsq_ros.slam.records import index_of, trajectory_of
+
+log = logging.getLogger(__name__)
+
+_OFFER_PERIOD = 0.5
+_REFILL_BYTES = 2_000_000  # For each offer, so that a backlog does not choke a thin link.
+_SILENCE = 5.0
+
+
+class Sender:
+    """The worker calls `send_*` and `step`."""
+
+    def __init__(self, node: ManagedNode) -> None:
+        ros = node.config.ros
+        self.outbox = node.scope.enter_context(
+            closing(ResendBuffer(round(ros.outbox_megabytes * 1e6), ros.outbox_file))
+        )
+        self._streams = {
+            Offer.STREAM_KEYFRAMES: node.publisher(Keyframe, f"{ros.backend}/keyframes", qos.reliable(100)),
+            Offer.STREAM_CONSTRAINTS: node.publisher(Constraint, f"{ros.backend}/constraints", qos.reliable(100)),
+        }
+        self._tracking = node.publisher(Tracking, f"{ros.backend}/tracking", qos.reliable(100))
+        self._offers = node.publisher(OfferArray, f"{ros.backend}/offers", qos.reliable(1))
+        self._receipts: Mailbox[ReceiptArray] = Mailbox(100)
+        node.subscribe(ReceiptArray, f"{ros.backend}/receipts", self._receipts.put, qos.reliable(100))
+        node.scope.callback(self._flush)
+        self._offered_at = self._answered_at = time.monotonic()
+        self._refill_bytes = 0
+        self._on_disk = bool(ros.outbox_file)
+        self.resent = 0
+
+    @property
+    def problem(self) -> str:
+        """What is wrong with the link, if anything."""
+        silence = time.monotonic() - self._answered_at
+        if silence < _SILENCE or not (waiting := self.outbox.unacknowledged):
+            return ""
+        return f"No back-end has answered on {self._offers.topic_name}; {waiting} messages wait in the outbox."
+
+    def send_keyframe(self, message: Keyframe) -> None:
+        self._send(Offer.STREAM_KEYFRAMES, trajectory_of(message.key), index_of(message.key), message)
+
+    def send_constraint(self, message: Constraint) -> None:
+        self._send(Offer.STREAM_CONSTRAINTS, message.sender, message.sequence, message)
+
+    def send_tracking(self, message: Tracking) -> None:
+        """This is of use only while it is new, so it is not kept."""
+        self._tracking.publish(message)
+
+    def step(self) -> None:
+        receipts = {(each.stream, each.sender): each for array in self._receipts.take() for each in array.receipts}
+        # Constraints first: they are small, and wait for their keyframes.
+        for (stream, sender), receipt in sorted(receipts.items(), key=lambda item: -item[0][0]):
+            if self.outbox.acknowledge(stream, sender, receipt.complete_before):
+                self._answered_at = time.monotonic()
+            for data in self.outbox.find(stream, sender, receipt.missing):
+                if self._refill_bytes > _REFILL_BYTES:
+                    break
+                self._streams[stream].publish(data)
+                self._refill_bytes += len(data)
+                self.resent += 1
+        if time.monotonic() - self._offered_at >= _OFFER_PERIOD:
+            self._offered_at = time.monotonic()
+            self._refill_bytes = 0
+            self._offers.publish(OfferArray(offers=[Offer(**span._asdict()) for span in self.outbox.spans()]))
+
+    def _send(self, stream: int, sender: int, sequence: int, message: object) -> None:
+        data = serialize_message(message)
+        self.outbox.add(stream, sender, sequence, data)
+        self._streams[stream].publish(data)
+
+    def _flush(self) -> None:
+        if self.problem and not self._on_disk:
+            log.error("%s They are LOST with this node; ros.outbox_file would keep them.", self.problem)
+        for publisher in self._streams.values():
+            publisher.wait_for_all_acked(Duration(seconds=1))

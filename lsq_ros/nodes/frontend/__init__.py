@@ -1,0 +1,1 @@
+"""The node `lsq_frontend`."""

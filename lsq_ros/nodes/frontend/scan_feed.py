@@ -1,0 +1,142 @@
+"""From the front-end's subscriptions to scans that are ready, with their mounts and wheel odometry."""
+
+import logging
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from sensor_msgs.msg import CameraInfo, Imu
+from tf2_msgs.msg import TFMessage
+
+from lsq_ros.config import Config
+from lsq_ros.geometry.transform_buffer import frame_name
+from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, pinhole_of, stamp_of
+from lsq_ros.msg import PixelCorrespondences
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.worker import Mailbox
+from lsq_ros.nodes.frontend.odom_link import OdomLink
+from lsq_ros.nodes.frontend.scan_subscription import ScanSubscription, camera_info_topic, queue_size
+from lsq_ros.slam.scan_gate import ScanGate
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, PixelScan, ReadyScan, Scan
+from lsq_ros.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_MAX_SMALL_MESSAGES = 5000
+_CAMERA_WAIT = 1.0  # Seconds that the first image waits for its CameraInfo.
+
+
+class ScanFeed:
+    """Callbacks only queue; the worker decodes, in `poll`."""
+
+    def __init__(self, node: ManagedNode, wake: Callable[[], None]) -> None:
+        self._node = node
+        self._wake = wake
+        self._decoder = ScanDecoder(node.config.input)
+        self._gate = ScanGate(node.config.input)
+        self.odom_link = OdomLink(node, self._gate.transforms)
+        self.scans: Mailbox[Any] = Mailbox(queue_size(node.config))
+        self._small: Mailbox[tuple[Callable[[Any], GyroMeasurement | None], Any]] = Mailbox(_MAX_SMALL_MESSAGES)
+        self._arrivals: dict[int, float] = {}
+        self._first_arrival: float | None = None
+        self._released_at = time.monotonic()
+        self._waiting_for = ""
+
+    def subscribe(self) -> None:
+        config = self._node.config
+        self._subscription = ScanSubscription(self._node, self._queue_scan)
+        self._listen(TFMessage, "/tf_static", partial(feed_transforms, self._gate, static=True), qos.latched(100))
+        self._listen(TFMessage, "/tf", self._add_transforms, qos.reliable(1000))
+        if config.ros.sensor == "depth":
+            self._listen(CameraInfo, camera_info_topic(config), self._decoder.set_camera, qos.best_effort(5))
+        if config.input.odometry_topic:
+            self._listen(
+                Odometry, config.input.odometry_topic, partial(feed_odometry, self._gate), qos.best_effort(200)
+            )
+        if config.input.imu_topic:
+            self._listen(Imu, config.input.imu_topic, partial(gyro_of, self._gate), qos.best_effort(1000))
+        self.odom_link.listen()
+
+    @property
+    def problem(self) -> str:
+        """Why no scans reach the front-end, if none do."""
+        stalled = time.monotonic() - self._released_at > 1.0
+        return (self._waiting_for if stalled else "") or self._subscription.problem
+
+    def reconfigure(self, config: Config) -> None:
+        self._gate.config = config.input
+
+    def seconds_since_arrival(self, stamp: int) -> float | None:
+        arrival = self._arrivals.pop(stamp, None)
+        return None if arrival is None else time.monotonic() - arrival
+
+    def poll(self) -> Iterator[ReadyScan | DroppedScan | GyroMeasurement]:
+        """Takes the small messages and one scan, and gives what is then ready."""
+        # The scan is taken first, so that whatever came before it is known when it is judged.
+        scans = [] if self._awaits_camera() else list(self.scans.take(1))
+        for add, message in self._small.take():
+            try:
+                if reading := add(message):
+                    yield reading
+            except InputError as error:
+                log.warning("%s", error)
+        for arrival, message in scans:
+            self._arrivals[stamp_of(message)] = arrival
+            if len(self._arrivals) > 1000:
+                del self._arrivals[next(iter(self._arrivals))]
+            try:
+                self._gate.add_scan(self._decode(message))
+            except InputError as error:
+                yield DroppedScan(stamp_of(message), str(error))
+            self._wake()
+        for released in self._gate.release():
+            if isinstance(released, ReadyScan):
+                self._released_at = time.monotonic()
+            yield released
+        self._waiting_for = self._gate.waiting_for
+
+    def _listen(self, kind: type, topic: str, add: Callable[[Any], GyroMeasurement | None], profile: Any) -> None:
+        def queue(message: Any) -> None:
+            self._small.put((add, message))
+            if self._waiting_for:
+                self._wake()
+
+        self._node.subscribe(kind, topic, queue, profile)
+
+    def _queue_scan(self, message: Any) -> None:
+        self._first_arrival = self._first_arrival or time.monotonic()
+        self.scans.put((time.monotonic(), message))
+        self._wake()
+
+    def _awaits_camera(self) -> bool:
+        if self._node.config.ros.sensor != "depth" or self._decoder.camera is not None:
+            return False
+        return self._first_arrival is None or time.monotonic() - self._first_arrival < _CAMERA_WAIT
+
+    def _add_transforms(self, message: TFMessage) -> None:
+        message.transforms = [link for link in message.transforms if not self.odom_link.is_echo(link)]
+        feed_transforms(self._gate, message, static=False)
+
+    def _decode(self, message: Any) -> Scan:
+        ros = self._node.config.ros
+        arrays = (getattr(message, name, b"") for name in ("data", "ranges", "points", "pixels"))
+        if (size := sum(memoryview(array).nbytes for array in arrays) / 1e6) > ros.max_message_megabytes:
+            raise InputError(f"The scan has {size:.3g} MB of data. Thin it, or raise ros.max_message_megabytes.")
+        decoder = self._decoder
+        decoders: dict[str, Callable[[Any], Scan]]
+        decoders = {"lidar3d": decoder.cloud, "laser2d": decoder.laser, "depth": decoder.depth, "pixels": _pixel_scan}
+        return decoders[ros.sensor](message)
+
+
+def _pixel_scan(message: PixelCorrespondences) -> PixelScan:
+    points = np.array(message.points)
+    pixels = np.array(message.pixels)
+    if len(points) % 3 or 2 * len(points) != 3 * len(pixels):
+        raise InputError(f"{len(points)} coordinates do not fit {len(pixels)} of pixels: give x, y, z for each u, v.")
+    frame = frame_name(message.header.frame_id)
+    camera = pinhole_of(message.camera)
+    return PixelScan(stamp_of(message), frame, points.reshape(-1, 3), pixels.reshape(-1, 2), camera)

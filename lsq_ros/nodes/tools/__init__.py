@@ -1,0 +1,1 @@
+"""Programs that drive the nodes: the demo, the simulator and the bag player."""

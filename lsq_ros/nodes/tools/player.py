@@ -1,0 +1,107 @@
+"""Publishes a bag's sensor topics, for machines without rosbag2."""
+
+import logging
+import time
+from collections import Counter
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from nav_msgs.msg import Odometry
+from rclpy.duration import Duration
+from rclpy.serialization import deserialize_message
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
+from tf2_msgs.msg import TFMessage
+
+from lsq_ros.geometry.transform_buffer import frame_name
+from lsq_ros.io.bags import Bag, Record, Topic
+from lsq_ros.io.sources.bag_topics import named_topic, sensor_of
+from lsq_ros.msg import LandmarkObservation, PixelCorrespondences
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import to_time
+from lsq_ros.nodes.tools.peer import Peer
+from lsq_ros.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_KINDS = {
+    f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind
+    for kind in (
+        *(PointCloud2, LaserScan, Image, CameraInfo, Imu, Odometry, TFMessage),
+        *(LandmarkObservation, PixelCorrespondences),
+    )
+}
+_CLOCK_PERIOD = 0.02
+_SETTLE = 1.0  # Seconds for DDS to match the remaining subscriptions.
+
+
+def playable_topics(bag: Bag, names: Sequence[str]) -> list[Topic]:
+    """The named topics, or else all of a type that the nodes read."""
+    topics = [named_topic(bag, name) for name in names] or [topic for topic in bag.topics.values() if topic.count]
+    playable = [topic for topic in topics if topic.type in _KINDS]
+    if not playable or (names and playable != topics):
+        kinds = ", ".join(kind.__name__ for kind in _KINDS.values())
+        raise InputError(f"`lsq play` publishes only {kinds}. The topics of {bag.path}:\n{bag.listing()}")
+    return playable
+
+
+class Player:
+    """Keeps the pace of the recording. Transforms from the frame `map` are left out, as they would fight ours."""
+
+    def __init__(self, peer: Peer, bag: Bag, topics: Sequence[Topic], clock: bool, best_effort: bool) -> None:
+        self._peer = peer
+        self._bag = bag
+        self._topics = topics
+        self._publishers: dict[str, Any] = {}
+        for topic in topics:
+            profile = qos.best_effort(200) if best_effort and _KINDS[topic.type] is not TFMessage else qos.reliable(200)
+            try:
+                self._publishers[topic.name] = peer.node.create_publisher(
+                    _KINDS[topic.type], topic.name, qos.latched(100) if topic.name.endswith("/tf_static") else profile
+                )
+            except Exception as error:  # rclpy's errors for a name have no common base.
+                log.warning("%s is left out: %s", topic.name, error)
+        self._clock = peer.node.create_publisher(Clock, "/clock", 10) if clock else None
+        self._ticked_at = 0.0
+        self.published: Counter[str] = Counter()
+
+    def wait_for_subscriber(self) -> None:
+        """Until some node listens to the scans, or to anything if there are none."""
+        names = [topic.name for topic in self._topics if sensor_of(topic) and topic.name in self._publishers]
+        publishers = [self._publishers[name] for name in names or self._publishers]
+        log.info("Waiting for a subscriber to %s.", " or ".join(names or self._publishers))
+        self._peer.wait_for(lambda: any(each.get_subscription_count() for each in publishers), "one", float("inf"))
+
+    def play(self, rate: float, advance: Callable[[], None]) -> None:
+        """Plays the bag once."""
+        self._peer.wait(_SETTLE)
+        origin: tuple[int, float] | None = None
+        for record in self._bag.messages(self._publishers):
+            origin = origin or (record.time, time.monotonic())
+            while True:
+                elapsed = time.monotonic() - origin[1]
+                self._tick(min(origin[0] + round(elapsed * rate * 1e9), record.time))
+                if (early := (record.time - origin[0]) * 1e-9 / rate - elapsed) <= 0:
+                    break
+                time.sleep(min(early, _CLOCK_PERIOD))
+            try:
+                self._publish(record)
+            except InputError as error:
+                log.warning("%s", error)
+            advance()
+        for publisher in self._publishers.values():
+            publisher.wait_for_all_acked(Duration(seconds=5))
+
+    def _tick(self, stamp: int) -> None:
+        if self._clock is not None and time.monotonic() - self._ticked_at >= _CLOCK_PERIOD:
+            self._ticked_at = time.monotonic()
+            self._clock.publish(Clock(clock=to_time(stamp)))
+
+    def _publish(self, record: Record) -> None:
+        message = self._bag.to_cdr(record.topic, record.raw)
+        if _KINDS[record.topic.type] is TFMessage:
+            self._bag.decode(record.topic, record.raw)  # Refuses a damaged one.
+            message = deserialize_message(bytes(message), TFMessage)
+            message.transforms = [link for link in message.transforms if frame_name(link.header.frame_id) != "map"]
+        self._publishers[record.topic.name].publish(message if isinstance(message, TFMessage) else bytes(message))
+        self.published[record.topic.name] += 1

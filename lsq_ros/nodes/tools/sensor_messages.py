@@ -1,0 +1,47 @@
+"""Scans as a sensor's driver would publish them."""
+
+import numpy as np
+from sensor_msgs.msg import CameraInfo, Image, LaserScan, PointCloud2
+from std_msgs.msg import Header
+
+from lsq_ros.evaluation.simulator import Laser
+from lsq_ros.geometry.camera import Pinhole
+from lsq_ros.nodes.common.conversions import packed, to_cloud, to_header
+from lsq_ros.slam import scans
+
+
+def to_point_cloud(scan: scans.CloudScan, frame: str) -> PointCloud2:
+    header = to_header(scan.stamp, frame)
+    if scan.times is None:
+        return to_cloud(header, scan.points)
+    return to_cloud(header, np.column_stack([scan.points, scan.times]), ("x", "y", "z", "time"))
+
+
+def to_laser_scan(scan: scans.LaserScan, frame: str, laser: Laser) -> LaserScan:
+    field = float(np.radians(laser.field))
+    increment = field / laser.columns
+    ranges = np.full(laser.columns, np.inf)
+    beams = np.rint((np.arctan2(scan.points[:, 1], scan.points[:, 0]) + field / 2) / increment).astype(int)
+    ranges[beams % laser.columns] = np.linalg.norm(scan.points, axis=1)
+    return LaserScan(
+        header=to_header(scan.stamp, frame),
+        angle_min=-field / 2,
+        angle_max=field / 2 - increment,
+        angle_increment=increment,
+        time_increment=laser.sweep / laser.columns,
+        scan_time=1 / laser.rate,
+        range_max=laser.max_range + 1.0,
+        ranges=packed(ranges, "f"),
+    )
+
+
+def to_depth_image(scan: scans.DepthScan, frame: str) -> Image:
+    height, width = scan.depth.shape
+    image = Image(header=to_header(scan.stamp, frame), height=height, width=width, encoding="16UC1", step=2 * width)
+    image.data = packed(np.rint(scan.depth * 1000).astype("<u2").view(np.uint8), "B")
+    return image
+
+
+def to_camera_info(header: Header, camera: Pinhole, height: int, width: int) -> CameraInfo:
+    projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]], np.float64)
+    return CameraInfo(header=header, height=height, width=width, k=projection[:, :3].ravel(), p=projection.ravel())

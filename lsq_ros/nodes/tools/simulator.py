@@ -1,0 +1,108 @@
+"""A simulated robot's topics. As a program, `lsq_simulator`, it drives the demo in real time."""
+
+import sys
+import time
+from collections import deque
+from contextlib import suppress
+from dataclasses import replace
+
+from rclpy.node import Node
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import CameraInfo, Imu
+from tf2_msgs.msg import TFMessage
+
+from lsq_ros.evaluation.simulator import Laser, Simulation, simulate
+from lsq_ros.msg import LandmarkObservation
+from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import to_header, to_time, to_transform, to_vector
+from lsq_ros.nodes.delivery.records import to_observation
+from lsq_ros.nodes.frontend.scan_subscription import SENSOR_TOPICS
+from lsq_ros.nodes.tools.peer import Peer
+from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_depth_image, to_laser_scan, to_point_cloud
+from lsq_ros.slam.scans import DepthScan, LaserScan
+
+
+class SimulatedRobot:
+    """Publishes on the front-end's default topics. A `name` is put before its topics and frames."""
+
+    def __init__(self, node: Node, simulation: Simulation, name: str = "") -> None:
+        self.simulation = simulation
+        self._name = name
+        self.prefix = prefix = f"{name}/" if name else ""
+        kind, topic = SENSOR_TOPICS[simulation.sensor]
+        self.scans = node.create_publisher(kind, prefix + topic, qos.reliable(200))
+        self._mounts = node.create_publisher(TFMessage, "/tf_static", qos.latched())
+        self._rates = deque(simulation.gyro_readings())
+        self._observations = deque(simulation.observations())
+        companions = (
+            (simulation.sensor == "depth", CameraInfo, prefix + "depth/camera_info"),
+            (simulation.wheels, TFMessage, "/tf"),
+            (simulation.gyro, Imu, prefix + "imu"),
+            (simulation.detector, LandmarkObservation, "lsq_backend/observations"),
+        )
+        self._companions = {
+            kind: node.create_publisher(kind, topic, qos.reliable(1000))
+            for present, kind, topic in companions
+            if present
+        }
+
+    def is_heard(self) -> bool:
+        """Whether its scans and their companions have subscribers."""
+        needed = [publisher for kind, publisher in self._companions.items() if kind is not Imu]
+        return all(publisher.get_subscription_count() for publisher in [self.scans, *needed])
+
+    def publish_mount(self) -> None:
+        simulation = self.simulation
+        frames = self.prefix + "base_link", self.prefix + simulation.device.frame
+        self._mounts.publish(TFMessage(transforms=[to_transform(0, *frames, simulation.T_base_sensor)]))
+
+    def publish_wheels(self, index: int) -> None:
+        if (poses := self.simulation.wheel_odometry) is not None:
+            frames = self.prefix + "odom", self.prefix + "base_link"
+            link = to_transform(self.simulation.stamps[index], *frames, poses[index])
+            self._companions[TFMessage].publish(TFMessage(transforms=[link]))
+
+    def publish_scan(self, index: int) -> None:
+        scan = self.simulation.scan(index)
+        device = self.simulation.device
+        frame = self.prefix + scan.frame
+        if isinstance(scan, DepthScan):
+            image = to_depth_image(scan, frame)
+            self._companions[CameraInfo].publish(to_camera_info(image.header, scan.camera, image.height, image.width))
+            self.scans.publish(image)
+        elif isinstance(scan, LaserScan):
+            assert isinstance(device, Laser)
+            self.scans.publish(to_laser_scan(scan, frame, device))
+        else:
+            self.scans.publish(to_point_cloud(scan, frame))
+
+    def publish(self, index: int) -> None:
+        """The scan with this number, after everything else up to its stamp."""
+        stamp = self.simulation.stamps[index]
+        while self._rates and self._rates[0][0] <= stamp:
+            when, rate = self._rates.popleft()
+            header = to_header(when, self.prefix + "base_link")
+            self._companions[Imu].publish(Imu(header=header, angular_velocity=to_vector(rate)))
+        while self._observations and self._observations[0].stamp <= stamp:
+            observation = replace(self._observations.popleft(), robot=self._name)
+            self._companions[LandmarkObservation].publish(to_observation(observation))
+        self.publish_wheels(index)
+        self.publish_scan(index)
+
+
+def main() -> int:
+    """Waits for a front-end, and then drives the usual route of the parameter `sensor`."""
+    with suppress(KeyboardInterrupt), Peer("lsq_simulator", sys.argv) as peer:
+        simulation = simulate(peer.node.declare_parameter("sensor", "lidar3d").value)
+        robot = SimulatedRobot(peer.node, simulation)
+        clock = peer.node.create_publisher(Clock, "/clock", 10)
+        robot.publish_mount()
+        peer.wait_for(robot.is_heard, "a front-end", float("inf"))
+        started = time.monotonic()
+        for index, stamp in enumerate(simulation.stamps):
+            peer.wait(started + index / simulation.device.rate - time.monotonic())
+            clock.publish(Clock(clock=to_time(stamp)))
+            robot.publish(index)
+        peer.wait(1.0)
+        peer.node.get_logger().info("The drive is over.")
+    return 0

@@ -1,0 +1,1 @@
+"""A front-end wired to a back-end without ROS: replay and warm-up."""

@@ -1,0 +1,153 @@
+"""What a replay concludes, and the files that it leaves."""
+
+import json
+import logging
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lsq_ros.evaluation.metrics import Truth, consistency, evaluate, path_lengths
+from lsq_ros.evaluation.report import write_report
+from lsq_ros.evaluation.run import Run
+from lsq_ros.io.clouds import write_ply
+from lsq_ros.io.graphs import write_g2o
+from lsq_ros.io.maps import write_occupancy_grid
+from lsq_ros.io.sources import Source
+from lsq_ros.io.trajectories import Trajectory, write_tum
+from lsq_ros.pipeline.pipeline import Pipeline
+from lsq_ros.slam.backend import Backend
+from lsq_ros.solver import Covariance
+from lsq_ros.support.arrays import Floats, Keys
+from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+
+def check_writable(out_dir: Path) -> None:
+    """Refuses a folder that cannot be written, before the work and not after it. Creates nothing."""
+    existing = next(path for path in (out_dir, *out_dir.absolute().parents) if os.path.lexists(path))
+    if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
+        raise InputError(f"Cannot write into {out_dir}: {existing} is not a writable folder. Choose another with -o.")
+
+
+def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: float, interrupted: bool) -> Run:
+    """Gathers the results of a finished pipeline, and scores them."""
+    backend = pipeline.backend
+    trajectory = pipeline.trajectory()
+    odometry = pipeline.odometry()
+    keys, stamps, poses = backend.poses()
+    index = {int(key): number for number, key in enumerate(keys)}
+    loops = [
+        (index[loop.source], index[loop.target])
+        for loop in backend.constraints()
+        if loop.kind == "loop"
+        and backend.is_enabled(loop.sender, loop.sequence)
+        and {loop.source, loop.target} <= index.keys()
+    ]
+    statistics = backend.statistics()
+    counts = pipeline.frontend.counts
+    summary = {
+        "input": source.name,
+        "sensor": source.sensor,
+        "frames": len(pipeline.frames),
+        "dropped": pipeline.dropped.total(),
+        "keyframes": len(pipeline.keyframes),
+        "loops": len(loops),
+        "seconds": seconds,
+        "frontend_ms": 1e3 * float(np.mean([frame.seconds for frame in pipeline.frames if frame.status != "refused"])),
+        "metres": float(path_lengths(trajectory.poses)[-1]),
+        "lost": counts["lost"],
+        "degenerate": counts["degenerate"],
+        "irregular_stamps": counts["irregular_stamps"],
+        "clock_jumps": counts["clock_jumps"],
+        "pieces": statistics.pieces,
+        "landmarks": statistics.landmarks,
+        "interrupted": interrupted,
+        "drop_reasons": dict(pipeline.dropped.most_common(10)),
+    }
+    if pipeline.localizing:
+        summary["localized_keyframes"] = pipeline.localized
+    elif statistics.pieces > 1:
+        _log.warning(
+            "The map is in %d pieces that no loop joins; their places to each other mean nothing.", statistics.pieces
+        )
+    if truth is not None:
+        truth = _stamp_like(truth, trajectory, interrupted)
+        summary |= _scores(pipeline, trajectory, odometry, truth)
+    return Run(
+        name=source.name,
+        sensor=source.sensor,
+        config=pipeline.config,
+        summary=summary,
+        trajectory=trajectory,
+        odometry=odometry,
+        frames=pipeline.frames,
+        keyframes=Trajectory(stamps, poses),
+        covariances=_covariances(pipeline, keys),
+        loops=np.array(loops, np.int64).reshape(-1, 2),
+        map_points=backend.point_map(),
+        landmarks=np.array([landmark.T_map_landmark[:3, 3] for landmark in backend.landmarks()]).reshape(-1, 3),
+        rejections=pipeline.rejections,
+        truth=truth if summary.get("errors") else None,
+        T_base_sensor=pipeline.T_base_sensor,
+    )
+
+
+def write_outputs(run: Run, backend: Backend, out_dir: Path) -> None:
+    """Writes the files aside and then moves them in, so that a full disk leaves the last run's set whole."""
+    out_dir.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=".lsq-", dir=out_dir) as name:
+        aside = Path(name)
+        write_tum(run.trajectory, aside / "trajectory.tum")
+        write_tum(run.odometry, aside / "odometry.tum")
+        write_g2o(backend.graph, aside / "graph.g2o")
+        if run.sensor == "laser2d":
+            write_occupancy_grid(aside / "map.yaml", backend.occupancy_grid())
+        else:
+            write_ply(run.map_points, aside / "map.ply")
+        with write_atomically(aside / "summary.json") as file:
+            print(json.dumps(run.summary, indent=2), file=file)
+        write_report(run, aside / "report.html")
+        backend.save(out_dir / "map.lsq")
+        for path in aside.iterdir():
+            path.replace(out_dir / path.name)
+
+
+def _stamp_like(truth: Truth, trajectory: Trajectory, interrupted: bool) -> Truth:
+    """A truth without times, such as KITTI's, has one pose for each scan."""
+    if isinstance(truth, Trajectory) and not truth.stamped:
+        if len(truth) == len(trajectory) or (interrupted and len(truth) > len(trajectory)):
+            return Trajectory(trajectory.stamps, truth.poses[: len(trajectory)])
+    return truth
+
+
+def _scores(pipeline: Pipeline, trajectory: Trajectory, odometry: Trajectory, truth: Truth) -> dict[str, Any]:
+    """A truth that does not fit costs the scores, and not the run."""
+    try:
+        scores = {"errors": evaluate(trajectory, truth), "odometry_errors": evaluate(odometry, truth)}
+    except InputError as error:
+        _log.warning("The run is not scored. %s", error)
+        return {"errors": None, "odometry_errors": None, "nees": None}
+    motions = [constraint for constraint in pipeline.constraints if constraint.kind == "odometry"]
+    nees = consistency(
+        truth,
+        np.array([pipeline.keyframes[motion.source][0] for motion in motions]),
+        np.array([pipeline.keyframes[motion.target][0] for motion in motions]),
+        np.array([motion.T_source_target for motion in motions]),
+        np.array([motion.information for motion in motions]),
+    )
+    return {**scores, "nees": nees}
+
+
+def _covariances(pipeline: Pipeline, keys: Keys) -> Floats:
+    backend = pipeline.backend
+    size = 3 if pipeline.backend.planar else 6
+    if pipeline.localizing:
+        marginals = {key: block for key in keys.tolist() for block in backend.covariance([key]).blocks}
+    else:
+        marginals = Covariance(backend.graph).marginals()
+    return np.array([marginals.get(key, np.full((size, size), np.nan)) for key in keys.tolist()])

@@ -1,0 +1,175 @@
+"""A front-end wired straight to a back-end, with a record of every scan."""
+
+import logging
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from lsq_ros.config import Config
+from lsq_ros.evaluation.run import ScanRecord
+from lsq_ros.io.sources import Event
+from lsq_ros.io.text import format_stamp
+from lsq_ros.io.trajectories import Trajectory
+from lsq_ros.slam.backend import Backend, BackendUpdate
+from lsq_ros.slam.frontend import Frontend, FrontendResult
+from lsq_ros.slam.records import Constraint, Observation, trajectory_of
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
+
+_log = logging.getLogger(__name__)
+
+_ROBOT = ""
+_FIRST_RANDOM_ID = 1 << 20
+_MAX_WARNINGS = 10
+
+
+class Pipeline:
+    """Takes a source's events in order. Every keyframe is optimised before the next scan, so a replay repeats."""
+
+    def __init__(self, config: Config, map_file: str | Path | None, T_map_start: Floats | None) -> None:
+        self.localizing = config.backend.mode == "localization"
+        if self.localizing and map_file is None:
+            raise InputError("Localisation needs a map. Give the map.lsq of an earlier run with --map.")
+        self.config = config
+        self.backend = Backend(config, sync=False)
+        if map_file is not None:
+            self.backend.load(Path(map_file))
+        taken = [
+            *self.backend.trajectories(),
+            *self.backend.senders("constraints"),
+            *self.backend.senders("observations"),
+        ]
+        self._trajectory = 1 + max((number for number in taken if number < _FIRST_RANDOM_ID), default=-1)
+        self.frontend = Frontend(config, self._trajectory, _ROBOT)
+        self.frames: list[ScanRecord] = []
+        self.accepted = 0
+        self.localized = 0  # Keyframes at which the robot knew where it was in a map that it only reads.
+        self.T_base_sensor: Floats = np.eye(4)
+        self.dropped: Counter[str] = Counter()  # By reason, as its first occurrence put it.
+        self.constraints: list[Constraint] = []
+        self.rejections: list[str] = []
+        self.keyframes: dict[int, tuple[int, Floats]] = {}  # Each one's stamp and T_odom_base.
+        self._T_map_start = T_map_start
+        self._placements: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
+        self._reasons: dict[str, str] = {}
+
+    def add(self, event: Event) -> None:
+        """Processes a scan, or takes note of any other event."""
+        if isinstance(event, ReadyScan):
+            self._add_scan(event)
+        elif isinstance(event, GyroMeasurement):
+            self.frontend.add_gyro(*event)
+        elif isinstance(event, DroppedScan):
+            self._drop(*event)
+        else:
+            self._add_observation(event)
+
+    def finish(self) -> None:
+        """Makes the last scan a keyframe, and optimises to convergence."""
+        if last := self.frontend.finish():
+            self._send(last)
+        if self.accepted:
+            self._note(self.backend.finish())
+
+    def close(self) -> None:
+        """Releases the back-end's temporary store."""
+        self.backend.close()
+
+    @property
+    def commonest_reason(self) -> str:
+        """Why most of the dropped scans were dropped."""
+        return max(self.dropped, key=self.dropped.__getitem__, default="It holds none.")
+
+    def odometry(self) -> Trajectory:
+        """The front-end's pose for each scan."""
+        return self._stamped([T_odom_base for _, _, T_odom_base in self._placements])
+
+    def trajectory(self) -> Trajectory:
+        """Each scan's pose in the map: where its keyframe ended up, and the motion since."""
+        placed = {key: self.backend.pose(key) for key in self.keyframes if not self.localizing or self._is_located(key)}
+        if not placed:
+            raise InputError("The scans were not found in the map. Is it of this place? --initial-pose helps to start.")
+        poses: list[Floats] = []
+        for key, T_reference_base, T_odom_base in self._placements:
+            if key in placed:
+                poses.append(placed[key] @ T_reference_base)
+            else:  # Before the robot was localised, or before its first good scan.
+                near = _nearest(placed, key)
+                poses.append(placed[near] @ np.linalg.solve(self.keyframes[near][1], T_odom_base))
+        return self._stamped(poses)
+
+    def _is_located(self, key: int) -> bool:
+        return self.backend.covariance([key]).status == "ok"
+
+    def _stamped(self, poses: list[Floats]) -> Trajectory:
+        return Trajectory(np.array([frame.stamp for frame in self.frames], np.int64), np.array(poses))
+
+    def _add_scan(self, ready: ReadyScan) -> None:
+        if not self.accepted:
+            self._load_kernels(ready)
+        result = self.frontend.process(*ready)
+        weak = result.degenerate_directions
+        self.frames.append(ScanRecord(ready.scan.stamp, result.status, result.seconds, len(weak), result.covariance))
+        self._placements.append((result.reference_key, result.T_reference_base, result.T_odom_base))
+        if result.status == "refused":
+            self._drop(ready.scan.stamp, result.reason)
+        else:
+            self.accepted += 1
+            self.backend.add_odometry(_ROBOT, result.stamp, result.T_odom_base)
+        self._send(result)
+
+    def _load_kernels(self, ready: ReadyScan) -> None:
+        """A spare front-end tracks the first scan against itself, so that no scan's time includes compiling."""
+        spare = Frontend(self.config)
+        for step in range(3):
+            if spare.process(replace(ready.scan, stamp=step * 10**8), ready.T_base_sensor).status == "refused":
+                return
+
+    def _send(self, result: FrontendResult) -> None:
+        if keyframe := result.keyframe:
+            self.backend.add_keyframe(keyframe)
+            self.T_base_sensor = keyframe.T_base_sensor
+            self.keyframes[keyframe.key] = keyframe.stamp, keyframe.T_odom_base
+        for constraint in result.constraints:
+            self.backend.add_constraint(constraint)
+            self.constraints.append(constraint)
+        if keyframe and self._T_map_start is not None:
+            self.backend.set_initial_pose(_ROBOT, self._T_map_start)
+            self._T_map_start = None
+        if keyframe or result.constraints:
+            self._note(self.backend.update())
+        if keyframe and self.localizing:
+            self.localized += _ROBOT not in self.backend.statistics().lost
+
+    def _add_observation(self, observation: Observation) -> None:
+        try:
+            self.backend.add_observation(
+                replace(observation, sender=observation.sender or self._trajectory, robot=_ROBOT)
+            )
+        except InputError as error:
+            self._warn_once("observation", observation.stamp, str(error))
+
+    def _note(self, update: BackendUpdate) -> None:
+        self.rejections += [rejection.reason for rejection in update.rejections]
+
+    def _drop(self, stamp: int, reason: str) -> None:
+        self.dropped[self._warn_once("scan", stamp, reason)] += 1
+
+    def _warn_once(self, what: str, stamp: int, reason: str) -> str:
+        """Reasons that differ only in their numbers are one; returns its first wording."""
+        kind = re.sub(r"[-+.\d]*\d", "", reason)
+        if kind not in self._reasons:
+            self._reasons[kind] = reason
+            if len(self._reasons) <= _MAX_WARNINGS:
+                _log.warning("Dropped the %s at %s s, and any more like it: %s", what, format_stamp(stamp), reason)
+        return self._reasons[kind]
+
+
+def _nearest(placed: dict[int, Floats], key: int | None) -> int:
+    if key is None:
+        return next(iter(placed))
+    return min(placed, key=lambda other: (trajectory_of(other) != trajectory_of(key), abs(other - key)))

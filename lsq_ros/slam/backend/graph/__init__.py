@@ -1,0 +1,1 @@
+"""The pose graph: its constraints, connected components, solver and covariances."""

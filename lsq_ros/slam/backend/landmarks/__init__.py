@@ -1,0 +1,1 @@
+"""Landmarks: from an observation to a factor in the graph."""

@@ -1,0 +1,124 @@
+"""Finds the landmarks of observations that name none, by a Mahalanobis gate on the joint covariance."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from scipy.special import chdtri
+
+from lsq_ros.slam.backend.graph.estimator import Estimator
+from lsq_ros.slam.backend.landmarks.measurements import LandmarkMeasurement
+from lsq_ros.solver.model.factor import linearization_of
+from lsq_ros.support.arrays import Floats
+
+Verdict = int | Literal["new", "ambiguous"]
+
+_CANDIDATES = 3
+# A second landmark inside the gate is ignored only if the first is this many times likelier.
+_ODDS = 50.0
+# A reading starts a landmark only well outside every gate: else each true reading that misses would make a twin.
+_NEW_MARGIN = 2.5
+
+
+def associate(
+    estimator: Estimator,
+    keyframe: int,
+    readings: Sequence[LandmarkMeasurement],
+    landmarks: Sequence[int],
+    confidence: float,
+) -> list[Verdict]:
+    """The readings are of one instant, so no two are the same landmark.
+
+    The surest match is taken first, and what it says about the pose narrows the gates of the rest.
+    """
+    options = _nearby(estimator, keyframe, readings, landmarks)
+    keys = sorted({key for nearby in options for key in nearby})
+    if not keys:
+        return ["new"] * len(readings)
+    covariance = _joint_covariance(estimator, keyframe, keys)
+    if covariance is None:
+        return ["ambiguous"] * len(readings)
+    pose_dim = estimator.space.pose.dim
+    point_dim = estimator.space.point.dim
+    pairs: dict[tuple[int, int], tuple[Floats, Floats]] = {}
+    for kind in sorted({reading.kind for reading, nearby in zip(readings, options, strict=True) if nearby}):
+        names = [(index, key) for index, nearby in enumerate(options) if readings[index].kind == kind for key in nearby]
+        errors, blocks = _whitened(estimator, keyframe, [(readings[index], key) for index, key in names])
+        for (index, key), error, block in zip(names, errors, blocks, strict=True):
+            jacobian = np.zeros((len(error), len(covariance)))
+            start = pose_dim + point_dim * keys.index(key)
+            jacobian[:, :pose_dim], jacobian[:, start : start + point_dim] = block[:, :pose_dim], block[:, pose_dim:]
+            if np.isfinite(error).all():
+                pairs[index, key] = error, jacobian
+    return _match(pairs, covariance, [chdtri(len(r.information), 1 - confidence) for r in readings])
+
+
+def _match(
+    pairs: dict[tuple[int, int], tuple[Floats, Floats]], covariance: Floats, gates: list[float]
+) -> list[Verdict]:
+    verdicts: list[Verdict] = ["new"] * len(gates)
+    correction = np.zeros(len(covariance))
+    while True:
+        ranked: dict[int, list[tuple[float, float, int]]] = {}
+        for (index, key), (error, jacobian) in pairs.items():
+            innovation = error + jacobian @ correction
+            spread = jacobian @ covariance @ jacobian.T + np.eye(len(error))
+            distance = float(innovation @ np.linalg.solve(spread, innovation))
+            if distance < _NEW_MARGIN * gates[index]:
+                ranked.setdefault(index, []).append((distance + np.linalg.slogdet(spread)[1], distance, key))
+        sure = []
+        for index, options in ranked.items():
+            (cost, distance, key), *others = sorted(options)
+            if distance < gates[index] and (not others or others[0][0] - cost > 2 * np.log(_ODDS)):
+                sure.append((cost, index, key))
+        if not sure:
+            return ["ambiguous" if index in ranked else verdict for index, verdict in enumerate(verdicts)]
+        _, index, key = min(sure)
+        verdicts[index] = key
+        error, jacobian = pairs[index, key]
+        cross = covariance @ jacobian.T
+        gain = cross @ np.linalg.inv(jacobian @ cross + np.eye(len(error)))
+        correction = correction - gain @ (error + jacobian @ correction)
+        covariance = covariance - gain @ cross.T
+        pairs = {pair: value for pair, value in pairs.items() if pair[0] != index and pair[1] != key}
+
+
+def _nearby(
+    estimator: Estimator, keyframe: int, readings: Sequence[LandmarkMeasurement], landmarks: Sequence[int]
+) -> list[list[int]]:
+    """For each reading, the few landmarks nearest to it that the keyframe is tied to."""
+    if not landmarks:
+        return [[] for _ in readings]
+    T_map_keyframe = estimator.pose(keyframe)
+    points = (estimator.poses(landmarks)[:, :3, 3] - T_map_keyframe[:3, 3]) @ T_map_keyframe[:3, :3]
+    options = []
+    for reading in readings:
+        seen = reading.T_keyframe_landmark[:3, 3] - reading.origin
+        rays = points - reading.origin
+        if reading.kind == "bearing":
+            distances = -(rays @ seen) / np.linalg.norm(rays, axis=1).clip(1e-9)
+        else:
+            distances = np.square(rays - seen).sum(axis=1)
+        count = min(len(points), 4 * _CANDIDATES)
+        nearest = sorted(np.argpartition(distances, count - 1)[:count], key=distances.__getitem__)
+        related = [landmarks[row] for row in nearest if estimator.pieces.related(keyframe, landmarks[row])]
+        options.append(related[:_CANDIDATES])
+    return options
+
+
+def _joint_covariance(estimator: Estimator, keyframe: int, landmarks: list[int]) -> Floats | None:
+    covariance = estimator.gating_covariance()
+    keys = [keyframe, *landmarks]
+    return covariance.joint(keys) if np.all(covariance.observable(keys)) else None
+
+
+def _whitened(
+    estimator: Estimator, keyframe: int, pairings: list[tuple[LandmarkMeasurement, int]]
+) -> tuple[Floats, Floats]:
+    """The errors and Jacobians of readings of one kind, scaled so that each one's noise is the identity."""
+    readings, landmarks = zip(*pairings, strict=True)
+    values = estimator.graph.values([keyframe] * len(readings)), estimator.graph.values(landmarks)
+    errors, jacobians = linearization_of(readings[0].factor, *values, np.array([reading.row for reading in readings]))
+    weights, axes = np.linalg.eigh(np.array([reading.information for reading in readings]))
+    roots = (axes * np.sqrt(weights.clip(0))[:, None]).transpose(0, 2, 1)
+    return np.einsum("nij,nj->ni", roots, errors), roots @ jacobians

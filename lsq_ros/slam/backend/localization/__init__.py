@@ -1,0 +1,1 @@
+"""Localisation in a map that does not change."""

@@ -1,0 +1,1 @@
+"""The map store: its format, its file and its records."""

@@ -1,0 +1,204 @@
+"""Records as the rows of a map store, with the clouds behind a bounded cache."""
+
+import logging
+import math
+import zlib
+from collections import OrderedDict
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from lsq_ros.slam.backend.checks import (
+    checked_constraint,
+    checked_integer,
+    checked_keyframe,
+    checked_observation,
+    checked_transform,
+)
+from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
+from lsq_ros.slam.backend.storage.store import Store
+from lsq_ros.slam.backend.storage.store_format import CLOUD_ENCODING
+from lsq_ros.slam.records import NO_POINTS, AttachedObservation, Constraint, Keyframe, Observation
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
+
+logger = logging.getLogger(__name__)
+
+_KEYFRAME = "key, stamp, sensor, T_odom_base, T_base_sensor, robot, placed"
+_CONSTRAINT = "sender, sequence, kind, stamp, source, target, T_source_target, information, enabled"
+_OBSERVATION = (
+    "sender, sequence, kind, stamp, landmark_id, measurement, information, T_base_sensor, robot, "
+    "keyframe, T_keyframe_base, landmark"
+)
+_CACHE_ENTRY_BYTES = 300
+
+
+class Archive:
+    """Writes take effect together at `commit`: a record and the note that it was received are never apart."""
+
+    def __init__(self, store: Store, cache_bytes: int) -> None:
+        self.store = store
+        self.cache_bytes = cache_bytes
+        rows = store.read("SELECT stream, sender, start, stop FROM received")
+        self.durable = ReceivedRecords(
+            (stream, _unsigned(sender), int(start), int(stop)) for stream, sender, start, stop in rows
+        )
+        self.received = ReceivedRecords(self.durable.spans())
+        self._unnoted = ReceivedRecords()
+        self._noted = ReceivedRecords()
+        self._unwritten_clouds: dict[int, Floats] = {}
+        self._cache: OrderedDict[int, Floats] = OrderedDict()
+        self._cached_bytes = 0
+
+    def note(self, stream: str, sender: int, start: int, stop: int) -> None:
+        """Counts sequence numbers as received."""
+        for ledger in (self.received, self._unnoted, self._noted):
+            ledger.add(stream, sender, start, stop)
+
+    def note_all(self, ledger: ReceivedRecords) -> None:
+        for span in ledger.spans():
+            self.note(*span)
+
+    def write_notes(self) -> None:
+        """An unbroken run rewrites one row, however long it grows."""
+        for stream, sender, first, _ in self._unnoted.spans():
+            start, stop = self.received.of(stream, sender).around(first) or (first, first)
+            inside = "DELETE FROM received WHERE stream = ? AND sender = ? AND start >= ? AND start < ?"
+            self.store.write(inside, stream, _signed(sender), start, stop)
+            self._insert("received", "stream, sender, start, stop", stream, _signed(sender), start, stop)
+        self._unnoted = ReceivedRecords()
+
+    def commit(self) -> None:
+        self.write_notes()
+        self.store.commit()
+        for span in self._noted.spans():
+            self.durable.add(*span)
+        self._noted = ReceivedRecords()
+        for key, points in self._unwritten_clouds.items():
+            self._remember(key, points)
+        self._unwritten_clouds.clear()
+
+    def put_meta(self, name: str, value: str) -> None:
+        self._insert("meta", "name, value", name, value)
+
+    def meta(self) -> dict[str, str]:
+        return dict(self.store.read("SELECT name, value FROM meta"))
+
+    def put_keyframe(self, k: Keyframe, placed: bool) -> None:
+        transforms = _blob(k.T_odom_base), _blob(k.T_base_sensor)
+        self._insert("keyframes", _KEYFRAME, k.key, k.stamp, k.sensor, *transforms, k.robot, placed)
+        data = k.points.astype("<f4").tobytes()
+        self._insert("clouds", "key, encoding, crc32, points", k.key, CLOUD_ENCODING, zlib.crc32(data), data)
+        self._unwritten_clouds[k.key] = k.points
+
+    def keyframes(self) -> Iterator[tuple[Keyframe, bool]]:
+        """Each keyframe without its points, and whether its place in the map was known."""
+        for key, stamp, sensor, odom, mount, robot, placed in self._rows("keyframes", _KEYFRAME):
+            keyframe = Keyframe(key, stamp, sensor, _matrix(odom), _matrix(mount), NO_POINTS, robot)
+            yield checked_keyframe(keyframe, 0), bool(placed)
+
+    def points(self, key: int) -> Floats:
+        """A keyframe's cloud. One that is damaged on disk is reported and taken as empty."""
+        if key in self._unwritten_clouds:
+            return self._unwritten_clouds[key]
+        if key in self._cache:
+            self._cache.move_to_end(key)
+            return self._cache[key]
+        try:
+            points = self.checked_points(key)
+        except InputError as error:
+            logger.error("%s", error)
+            points = NO_POINTS
+        self._remember(key, points)
+        return points
+
+    def checked_points(self, key: int) -> Floats:
+        """A keyframe's cloud, checked as it comes from the disk."""
+        for encoding, crc, data in self.store.read("SELECT encoding, crc32, points FROM clouds WHERE key = ?", key):
+            if (
+                encoding == CLOUD_ENCODING
+                and isinstance(data, bytes)
+                and not len(data) % 12
+                and zlib.crc32(data) == crc
+            ):
+                points = np.frombuffer(data, "<f4").reshape(-1, 3).astype(np.float32)
+                if np.isfinite(points).all():
+                    return points
+        raise InputError(f"the cloud of keyframe {key} is missing or fails its checksum")
+
+    def put_estimates(self, keys: Iterable[int], poses: Floats) -> None:
+        for key, pose in zip(keys, poses, strict=True):
+            self._insert("estimates", "key, T_map_key", _signed(key), _blob(pose))
+
+    def estimates(self) -> dict[int, Floats]:
+        rows = self.store.read("SELECT key, T_map_key FROM estimates")
+        return {_unsigned(key): checked_transform(_matrix(pose), f"the estimate of {key}") for key, pose in rows}
+
+    def put_constraint(self, c: Constraint) -> None:
+        row = _signed(c.sender), c.sequence, c.kind, c.stamp, c.source, c.target
+        self._insert("constraints", _CONSTRAINT, *row, _blob(c.T_source_target), _blob(c.information), True)
+
+    def put_enabled(self, c: Constraint, enabled: bool) -> None:
+        statement = "UPDATE constraints SET enabled = ? WHERE sender = ? AND sequence = ?"
+        self.store.write(statement, enabled, _signed(c.sender), c.sequence)
+
+    def constraints(self) -> Iterator[tuple[Constraint, bool]]:
+        """Each constraint, and whether it is enabled."""
+        for sender, sequence, kind, stamp, a, b, pose, information, enabled in self._rows("constraints", _CONSTRAINT):
+            constraint = Constraint(_unsigned(sender), sequence, kind, stamp, a, b, _matrix(pose), _matrix(information))
+            yield checked_constraint(constraint), bool(enabled)
+
+    def put_observation(self, record: Observation | AttachedObservation) -> None:
+        """An observation is written when it arrives, and again as a sighting once it has found its place."""
+        o = record.observation if isinstance(record, AttachedObservation) else record
+        place: tuple[object, ...] = (None, None, None)
+        if isinstance(record, AttachedObservation) and record.landmark is not None:
+            place = record.keyframe, _blob(record.T_keyframe_base), _signed(record.landmark)
+        arrays = _blob(o.measurement), _blob(o.information), _blob(o.T_base_sensor)
+        row = _signed(o.sender), o.sequence, o.kind, o.stamp, o.landmark_id, *arrays, o.robot
+        self._insert("observations", _OBSERVATION, *row, *place)
+
+    def drop_observation(self, o: Observation) -> None:
+        self.store.write("DELETE FROM observations WHERE sender = ? AND sequence = ?", _signed(o.sender), o.sequence)
+
+    def observations(self) -> Iterator[Observation | AttachedObservation]:
+        for row in self._rows("observations", _OBSERVATION):
+            sender, sequence, kind, stamp, name, reading, information, mount, robot, keyframe, offset, landmark = row
+            measurement = _matrix(reading) if kind == "pose" else np.frombuffer(reading, "<f8")
+            arrays = measurement, _matrix(information), _matrix(mount)
+            o = checked_observation(Observation(_unsigned(sender), sequence, kind, stamp, name, *arrays, robot))
+            if keyframe is None:
+                yield o
+            else:
+                landmark = _unsigned(checked_integer(landmark, -(1 << 63), 0, "a landmark's key"))
+                yield AttachedObservation(o, keyframe, checked_transform(_matrix(offset), "T_keyframe_base"), landmark)
+
+    def _insert(self, table: str, columns: str, *row: object) -> None:
+        self.store.write(f"INSERT OR REPLACE INTO {table} ({columns}) VALUES ({', '.join('?' * len(row))})", *row)
+
+    def _rows(self, table: str, columns: str) -> list[tuple]:
+        return self.store.read(f"SELECT {columns} FROM {table} ORDER BY ordinal")
+
+    def _remember(self, key: int, points: Floats) -> None:
+        self._cache[key] = points
+        self._cached_bytes += points.nbytes + _CACHE_ENTRY_BYTES
+        while self._cache and self._cached_bytes > self.cache_bytes:
+            self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes + _CACHE_ENTRY_BYTES
+
+
+def _signed(value: int) -> int:
+    """SQLite's integers are signed: 64 unsigned bits are stored as their two's complement."""
+    return value - (1 << 64) if value >> 63 else value
+
+
+def _unsigned(value: int) -> int:
+    return value & ((1 << 64) - 1)
+
+
+def _blob(array: Floats) -> bytes:
+    return array.astype("<f8").tobytes()
+
+
+def _matrix(blob: bytes) -> Floats:
+    numbers = np.frombuffer(blob, "<f8")
+    return numbers.reshape(math.isqrt(len(numbers)), -1)

@@ -1,0 +1,1 @@
+"""The recent surroundings that scans are registered to."""

@@ -1,0 +1,148 @@
+"""The local map of a depth camera: one view, kept while it covers the frames, and matched by projection."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lsq_ros.geometry import se3_matrix
+from lsq_ros.geometry.camera import intrinsics
+from lsq_ros.geometry.se3_matrix import transform_point
+from lsq_ros.registration.quality import RegistrationResult
+from lsq_ros.registration.surface import Surface, Symmetric, fit_plane
+from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.jit import compiled, inlined
+
+# The view is replaced when the share of a frame that matches it falls below this much of its best.
+_LEAST_OVERLAP = 0.7
+# As shares of the depth: the least noise of a match, and the gap between points on two sides of an edge.
+_NOISE = 0.002
+_DEPTH_EDGE = 0.06
+# A window gives a plane if it has so many points, and a good one if its variance across is this share of that along.
+_LEAST_PIXELS = 9
+_SMOOTH = 0.05
+# A point far off the surface at its pixel counts against the pose, so it must be kept as an outlier.
+_WIDER_GATE = 2.5
+
+
+class DepthModel:
+    """Has the methods of `VoxelMap`."""
+
+    false_planes = 0.0
+
+    def __init__(self) -> None:
+        self._surface = Surface.empty(0)
+        self._best_overlap = 0.0
+
+    def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
+        """Makes the frame the new view if the old one covers too little of it."""
+        if result and result.overlap > _LEAST_OVERLAP * self._best_overlap:
+            self._best_overlap = max(self._best_overlap, result.overlap)
+            return
+        assert sweep.view is not None
+        self._view = sweep.view
+        self._best_overlap = 0.5
+        self._T_camera_odom = se3_matrix.inverse(T_odom_base @ sweep.view.T_base_camera)
+        fit = replace(Surface.empty(len(sweep.points)), points=se3_matrix.transform(T_odom_base, sweep.points))
+        _fit_windows(self._T_camera_odom, sweep.view.pixels, fit.points, fit.normals, fit.variances, fit.spreads)
+        self._surface = fit
+
+    def begin(self, sweep: Sweep, on_cells: bool) -> Surface:
+        """Starts on a frame. Returns the surface that `match` will index."""
+        return self._surface
+
+    def match(self, T_odom_base: Floats, points: Floats, stride: int, gate: float) -> Ints:
+        """Pairs every `stride`th point with the one at the pixel that it projects to."""
+        pairs = np.empty((len(points), 2), np.int32)
+        view = self._view
+        model = (
+            self._T_camera_odom,
+            intrinsics(view.camera),
+            view.pixels,
+            self._surface.points,
+            self._surface.variances,
+        )
+        return pairs[: _project(T_odom_base, points, stride, _WIDER_GATE * gate, *model, pairs)]
+
+
+@compiled
+def _project(
+    T: Floats,
+    moving: Floats,
+    stride: int,
+    gate: float,
+    T_camera_odom: Floats,
+    camera: tuple[float, float, float, float],
+    pixels: Ints,
+    points: Floats,
+    variances: Floats,
+    pairs: Ints,
+) -> int:
+    fx, fy, cx, cy = camera
+    count = 0
+    for row in range(0, len(moving), stride):
+        x, y, z = transform_point(T, moving[row, 0], moving[row, 1], moving[row, 2])
+        right, down, depth = transform_point(T_camera_odom, x, y, z)
+        u, v = fx * right / depth + cx + 0.5, fy * down / depth + cy + 0.5
+        if not (depth > 0.0 and 0.0 <= u < pixels.shape[1] and 0.0 <= v < pixels.shape[0]):
+            continue
+        i = pixels[int(v), int(u)]
+        if (
+            i >= 0
+            and variances[i] < np.inf
+            and (x - points[i, 0]) ** 2 + (y - points[i, 1]) ** 2 + (z - points[i, 2]) ** 2 < gate * gate
+        ):
+            pairs[count, 0], pairs[count, 1] = i, row
+            count += 1
+    return count
+
+
+@compiled
+def _fit_windows(
+    T_camera_odom: Floats, pixels: Ints, points: Floats, normals: Floats, variances: Floats, spreads: Floats
+) -> None:
+    """Fits a plane to the window round each pixel. Where noise hides the plane, wider windows are tried."""
+    for v in range(pixels.shape[0]):
+        for u in range(pixels.shape[1]):
+            i = pixels[v, u]
+            if i < 0:
+                continue
+            depth = transform_point(T_camera_odom, points[i, 0], points[i, 1], points[i, 2])[2]
+            variances[i] = np.inf
+            roughest = np.inf
+            for step in (1, 2, 4):
+                count, spread = _window(pixels, points, v, u, step, _DEPTH_EDGE * depth * step)
+                x, y, z, thickness, breadth = fit_plane(spread, False)
+                if count >= _LEAST_PIXELS and thickness < roughest * breadth:
+                    normals[i, 0] = x
+                    normals[i, 1] = y
+                    normals[i, 2] = z
+                    roughest = 0.5 * thickness / breadth
+                    variances[i] = 2.0 * thickness + (_NOISE * depth) ** 2
+                    for column in range(6):
+                        spreads[i, column] = spread[column]
+                if roughest < _SMOOTH:
+                    break
+
+
+@inlined
+def _window(pixels: Ints, points: Floats, v: int, u: int, step: int, radius: float) -> tuple[float, Symmetric]:
+    """The number and spread of the points at 5×5 pixels `step` apart, within `radius` of the one in the middle."""
+    px, py, pz = points[pixels[v, u], 0], points[pixels[v, u], 1], points[pixels[v, u], 2]
+    n = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
+    for down in range(-2, 3):
+        for right in range(-2, 3):
+            row = v + down * step
+            column = u + right * step
+            if not (0 <= row < pixels.shape[0] and 0 <= column < pixels.shape[1]) or pixels[row, column] < 0:
+                continue
+            j = pixels[row, column]
+            x, y, z = points[j, 0] - px, points[j, 1] - py, points[j, 2] - pz
+            if x * x + y * y + z * z < radius * radius:
+                n = n + 1.0
+                sx = sx + x
+                sy = sy + y
+                sz = sz + z
+                xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
+    x, y, z = sx / n, sy / n, sz / n
+    return n, (xx / n - x * x, xy / n - x * y, xz / n - x * z, yy / n - y * y, yz / n - y * z, zz / n - z * z)

@@ -1,0 +1,1 @@
+"""From a decoded scan to the points that are registered."""

@@ -1,0 +1,1 @@
+"""Tracking a sweep against the local map."""

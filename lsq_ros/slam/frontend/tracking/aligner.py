@@ -1,0 +1,83 @@
+"""One coarse-to-fine alignment of a sweep to a local map, through the solver's levels."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from lsq_ros.config.frontend import FrontendConfig
+from lsq_ros.registration.metrics import METRICS, registration_solver
+from lsq_ros.registration.quality import QualityModel, RegistrationResult, assess
+from lsq_ros.registration.surface import Surface, estimate_surface
+from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
+from lsq_ros.slam.frontend.tracking.sweep_factor import LocalMap, Prediction, SweepFactor
+from lsq_ros.solver import Graph, Kernel
+from lsq_ros.support.arrays import Floats
+
+# From the last level to the first: the share of the slack, and about the most points.
+_LEVELS = ((0.0, math.inf), (0.25, 1200), (1.0, 500))
+# Deskewing takes the velocity as constant. This share of its change since the last sweep remains as distortion.
+_UNEVEN_MOTION = 0.05
+
+
+class Alignment(NamedTuple):
+    """The result at the middle of a sweep and the velocity during it. `blind` selects where to keep the prediction."""
+
+    result: RegistrationResult
+    velocity: Floats
+    blind: Floats
+
+
+class Aligner:
+    """Keeps the solver and its graphs from one sweep to the next."""
+
+    def __init__(self, config: FrontendConfig) -> None:
+        self._method = config.method
+        self._kernel = Kernel(config.kernel, config.kernel_width)
+        # A step of one standard deviation gains a larger share of a planar scan's cost, since it has few points.
+        self._solvers = {False: registration_solver(config), True: registration_solver(config, cost_tolerance=2e-2)}
+        self._problems: dict[tuple[bool, bool, int], tuple[Graph, list[SweepFactor]]] = {}
+
+    def align(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, slack: float) -> Alignment:
+        """Aligns from a prediction that may leave points about `slack` metres off."""
+        points = sweep.points[sweep.sample]
+        times = None if sweep.times is None else sweep.times[sweep.sample]
+        scan = estimate_surface(points, 0.0, sweep.planar) if self._method == "plane_to_plane" else Surface(points)
+        levels = _LEVELS if slack > 0.3 * sweep.voxel_size else (_LEVELS[0], _LEVELS[-1])
+        graph, factors = self._problem(sweep.planar, times is not None, len(levels))
+        fixed = local_map.begin(sweep, self._method == "point_to_point")
+        finest = factors[0]
+        for factor, (share, count) in zip(factors, levels, strict=True):
+            factor.metric.fixed = fixed
+            factor.metric.slack = max(share * slack, factor.metric.least_slack * sweep.voxel_size)
+            stride = int(len(points) / count) | 1
+            gate = 2 * sweep.voxel_size + 6 * factor.metric.slack
+            factor.set_problem(local_map, scan, times, prediction, stride, gate, sweep.reach)
+        graph.set_values([0], np.zeros((1, len(finest.axes))))
+        solved = self._solvers[sweep.planar].solve(graph)
+
+        T, velocity = finest.motion_at(graph.value(0))
+        evidence = (T, fixed, finest.metric.moving.points, finest.pairs, solved)
+        bent = None if times is None else (velocity - prediction.velocity) * (_UNEVEN_MOTION * sweep.duration / 2)
+        standards = QualityModel(sweep.voxel_size, sweep.planar, bent)
+        if not local_map.false_planes:
+            result = assess(*evidence, standards)
+            return Alignment(result, velocity, result.blind)
+        # Weak evidence is not vouched for yet. Without wheels it is still followed, or the robot might never start.
+        result = assess(*evidence, replace(standards, false_planes=local_map.false_planes))
+        followed = len(result.degenerate_directions) and not prediction.from_wheels
+        return Alignment(result, velocity, (assess(*evidence, standards) if followed else result).blind)
+
+    def _problem(self, planar: bool, with_velocity: bool, levels: int) -> tuple[Graph, list[SweepFactor]]:
+        """A graph of one variable with a factor at each level, built once and set anew for each sweep."""
+        if (planar, with_velocity, levels) not in self._problems:
+            graph = Graph()
+            nothing = Surface.empty(0)
+            metric = METRICS[self._method]
+            factors = [SweepFactor(metric(nothing, nothing, planar=planar), with_velocity) for _ in range(levels)]
+            graph.add_variables(factors[0].variables[0], 0, np.zeros(len(factors[0].axes)))
+            for level, factor in enumerate(factors):
+                graph.add_correspondences(factor, [0], self._kernel, level)
+            self._problems[planar, with_velocity, levels] = graph, factors
+        return self._problems[planar, with_velocity, levels]

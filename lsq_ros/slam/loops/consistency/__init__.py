@@ -1,0 +1,1 @@
+"""Deciding which verified matches enter the graph, and which leave it again."""

@@ -1,0 +1,1 @@
+"""Finding earlier keyframes that a new one may revisit."""

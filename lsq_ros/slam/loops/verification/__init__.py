@@ -1,0 +1,1 @@
+"""Registering a candidate revisit, and judging the match."""

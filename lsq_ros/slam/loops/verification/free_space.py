@@ -1,0 +1,60 @@
+"""Free space: a point that lies where a sensor saw through to something further speaks against a match."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.jit import compiled, compiled_helper
+
+_COLUMNS = 180
+_ROWS = 61
+
+
+class FreeSpace:
+    """For each of a few viewpoints, an image of the nearest range in each direction."""
+
+    def __init__(self, clouds: Sequence[Floats], origins: Floats, planar: bool) -> None:
+        self._origins = origins
+        self._images = np.full((len(clouds), 1 if planar else _ROWS, _COLUMNS), np.inf)
+        for cloud, origin, image in zip(clouds, origins, self._images, strict=True):
+            _draw_ranges(cloud, origin, image)
+
+    def clearance(self, points: Floats) -> Floats:
+        """How far behind each point the sensor saw, at most; negative for a point that was hidden or out of view."""
+        clearance = np.full(len(points), -1.0)
+        _measure_clearance(self._images, self._origins, points, clearance)
+        return clearance
+
+
+@compiled_helper
+def _pixel(x: float, y: float, z: float, rows: int) -> tuple[int, int, float]:
+    flat = math.sqrt(x * x + y * y)
+    row = int((math.atan2(z, flat) / math.pi + 0.5) * (rows - 1) + 0.5) if rows > 1 else 0
+    return row, int((math.atan2(y, x) / (2 * math.pi) + 0.5) * _COLUMNS) % _COLUMNS, math.sqrt(flat * flat + z * z)
+
+
+@compiled
+def _draw_ranges(points: Floats, origin: Floats, image: Floats) -> None:
+    for n in range(len(points)):
+        x, y, z = points[n, 0] - origin[0], points[n, 1] - origin[1], points[n, 2] - origin[2]
+        row, column, distance = _pixel(x, y, z, len(image))
+        image[row, column] = min(image[row, column], distance)
+
+
+@compiled
+def _measure_clearance(images: Floats, origins: Floats, points: Floats, clearance: Floats) -> None:
+    rows = images.shape[1]
+    for view in range(len(images)):
+        for n in range(len(points)):
+            x, y, z = points[n, 0] - origins[view, 0], points[n, 1] - origins[view, 1], points[n, 2] - origins[view, 2]
+            row, column, distance = _pixel(x, y, z, rows)
+            nearest = images[view, row, column]
+            if nearest == math.inf:
+                continue
+            # A ray that only grazes past an edge or along a wall proves nothing, so its neighbours must pass too.
+            for i in range(max(row - 1, 0), min(row + 2, rows)):
+                for j in range(column - 1, column + 2):
+                    nearest = min(nearest, images[view, i, j % _COLUMNS])
+            clearance[n] = max(clearance[n], nearest - distance)

@@ -1,0 +1,1 @@
+"""The problem: variables, factors, the graph that holds them, and automatic derivatives."""

@@ -1,0 +1,137 @@
+"""How a graph stores its factors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lsq_ros.solver.model.correspondences import CorrespondenceFactor
+from lsq_ros.solver.model.factor import Factor, chi2_of, quadratic_of
+from lsq_ros.solver.model.products import all_finite, plain
+from lsq_ros.solver.model.table import Table
+from lsq_ros.solver.model.variable import Status
+from lsq_ros.solver.model.variable_store import VariableStore, gather
+from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, Kernel
+from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
+from lsq_ros.support.errors import InputError
+
+EVERY_LEVEL = -1
+Rows = Ints | slice
+
+
+class FactorBatch:
+    """All factors of one model, a row each in `table`. `information` has no columns if it is the identity.
+
+    A correspondence-driven factor is a batch of one row.
+    """
+
+    def __init__(self, factor: Factor, store: VariableStore, measurement_size: int, error_size: int) -> None:
+        self.factor = factor
+        self._store = store
+        self.table = Table(
+            ids=np.empty(0, np.int64),
+            variables=np.empty((0, len(factor.variables)), np.int64),
+            measurements=np.empty((0, measurement_size)),
+            information=np.empty((0, error_size, error_size)),
+            enabled=np.empty(0, bool),
+            levels=np.empty(0, np.int64),
+            kernel_codes=np.empty(0, np.int64),
+            kernel_widths=np.empty(0),
+        )
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def ids(self) -> Ints:
+        """The factors' ids, ascending."""
+        return self.table.ids
+
+    @property
+    def keys(self) -> Keys:
+        """Each factor's variables."""
+        return self._store.key[self.table.variables]
+
+    @property
+    def measurements(self) -> Floats:
+        """Each factor's measurement."""
+        return self.table.measurements
+
+    @property
+    def information(self) -> Floats:
+        """Each factor's information matrix."""
+        return self.table.information
+
+    @property
+    def enabled(self) -> Bools:
+        """Whether each factor is switched on."""
+        return self.table.enabled
+
+    @property
+    def dense(self) -> bool:
+        """Whether this is a correspondence-driven factor."""
+        return isinstance(self.factor, CorrespondenceFactor)
+
+    def acting(self, level: int) -> Ints:
+        """The rows that count at a level: enabled, and with no disabled variable."""
+        table = self.table
+        disabled = self._store.status == Status.DISABLED.value
+        acts = table.enabled & ((table.levels == level) | (table.levels == EVERY_LEVEL))
+        return (acts & ~disabled[table.variables].any(axis=1) if disabled.any() else acts).nonzero()[0]
+
+    def select(self, rows: Rows) -> "Selection":
+        """Some rows, laid out for evaluation."""
+        table = self.table
+        if not isinstance(rows, slice) and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
+            if len(rows) < 3 or (rows[1:] > rows[:-1]).all():
+                rows = slice(rows[0], rows[-1] + 1)  # A view costs no copy.
+        places = np.ascontiguousarray(self._store.place[table.variables[rows].T])
+        return Selection(self, rows, places)
+
+
+@dataclass
+class Selection:
+    """Rows of a batch, and where their variables' values are."""
+
+    batch: FactorBatch
+    rows: Rows
+    places: Ints
+
+    def chi2(self, numbers: Floats) -> Floats:
+        """Each factor's chi2 at the given values."""
+        return plain(chi2_of(self.batch.factor, *self._arguments(numbers)))
+
+    def quadratic(self, numbers: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each factor's chi2, H and b at the given values."""
+        chi2, H, b = quadratic_of(self.batch.factor, *self._arguments(numbers))
+        return plain(chi2), plain(H), plain(b)
+
+    def kernels(self, policy: Kernel) -> tuple[Ints, Floats]:
+        """Each factor's kernel code and width: its own, or else the policy's."""
+        codes = self.batch.table.kernel_codes[self.rows]
+        widths = self.batch.table.kernel_widths[self.rows]
+        inherits = codes == BY_POLICY
+        return np.where(inherits, policy.code, codes), np.where(inherits, policy.width, widths)
+
+    def _arguments(self, numbers: Floats) -> list[Floats]:
+        table = self.batch.table
+        kinds = self.batch.factor.variables
+        values = [gather(numbers, self.places[slot], kind.size) for slot, kind in enumerate(kinds)]
+        if isinstance(self.rows, slice):
+            return [table.information[self.rows], *values, table.measurements[self.rows]]
+        return [table.information.take(self.rows, 0), *values, table.measurements.take(self.rows, 0)]
+
+
+def checked_rows(name: str, count: int, measurements: Any, information: Any) -> tuple[Floats, Floats]:
+    """Measurements as (count, k), and information as (count or 1, m, m), with m = 0 for the identity."""
+    measurements = np.empty((count, 0)) if measurements is None else np.asarray(measurements, dtype=np.float64)
+    if measurements.ndim < 2:
+        measurements = measurements.reshape((1, -1) if count == 1 else (-1, 1))
+    if measurements.ndim != 2 or len(measurements) != count:
+        raise InputError(f"{count} {name} factors need a row of measurements each, not shape {measurements.shape}")
+    information = np.empty((1, 0, 0)) if information is None else np.array(information, np.float64, ndmin=3)
+    if information.ndim != 3 or len(information) not in (1, count) or information.shape[1] != information.shape[2]:
+        raise InputError(f"{name} needs one square information matrix, or one a factor, not shape {information.shape}")
+    if not (all_finite(measurements) and all_finite(information)):
+        raise InputError(f"the measurements and information of {name} factors must be finite")
+    return measurements, information

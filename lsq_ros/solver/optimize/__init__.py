@@ -1,0 +1,1 @@
+"""Batch optimisation: the solver's loop, its algorithms, robust kernels and GNC."""

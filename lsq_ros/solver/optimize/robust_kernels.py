@@ -1,0 +1,71 @@
+"""Robust kernels: costs that grow more slowly than chi2, so that outliers pull less."""
+
+import math
+from dataclasses import dataclass
+from typing import get_args
+
+from lsq_ros.config.solver import KernelName
+from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.errors import InputError
+from lsq_ros.support.jit import compiled, inlined
+
+KERNEL_NAMES: tuple[KernelName, ...] = get_args(KernelName)
+NONE, HUBER, CAUCHY, GEMAN_MCCLURE, TUKEY, SATURATED, DCS = range(7)
+# In a factor's own slot: use the solver's policy.
+BY_POLICY = -1
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """A robust cost. `width` is the error, in standard deviations, at which it starts to give way."""
+
+    name: KernelName = "none"
+    width: float = 1.0
+
+    def __post_init__(self) -> None:
+        if self.name not in KERNEL_NAMES:
+            raise InputError(f"unknown kernel {self.name!r}: choose from {', '.join(KERNEL_NAMES)}")
+        if not 0 < self.width < math.inf:
+            raise InputError(f"a kernel's width must be positive and finite, not {self.width}")
+        object.__setattr__(self, "width", float(self.width))
+
+    @property
+    def code(self) -> int:
+        """The number that `robustify` knows this kernel by."""
+        return KERNEL_NAMES.index(self.name)
+
+
+@inlined
+def robustify(code: int, width: float, chi2: float) -> tuple[float, float]:
+    """The cost of a chi2, and the weight of its factor: the cost's derivative."""
+    if code == NONE:
+        return chi2, 1.0
+    limit = width * width
+    ratio = chi2 / limit
+    if code == CAUCHY:
+        return limit * math.log1p(ratio), 1.0 / (1.0 + ratio)
+    if code == GEMAN_MCCLURE:
+        share = 1.0 / (1.0 + ratio)
+        return chi2 * share, share * share
+    if code == TUKEY:
+        rest = max(1.0 - ratio, 0.0)
+        return limit * (1.0 - rest * rest * rest) / 3.0, rest * rest
+    if ratio <= 1.0:
+        return chi2, 1.0
+    if code == HUBER:
+        return limit * (2.0 * math.sqrt(ratio) - 1.0), 1.0 / math.sqrt(ratio)
+    if code == DCS:
+        scale = 2.0 / (1.0 + ratio)
+        return limit * (3.0 - 2.0 * scale), scale * scale
+    return limit, 0.0
+
+
+@compiled
+def robustify_all(chi2: Floats, codes: Ints, widths: Floats, costs: Floats, weights: Floats) -> None:
+    """Fills `costs` and `weights`. An invalid factor, whose chi2 is not finite, costs NaN and weighs 0."""
+    for row in range(len(chi2)):
+        if math.isfinite(chi2[row]):
+            costs[row], weights[row] = robustify(codes[row], widths[row], chi2[row])
+        else:
+            costs[row] = math.nan
+            weights[row] = 0.0

@@ -1,0 +1,1 @@
+"""Errors, array types, compilation, threads and safe file writing, for all other packages."""
