@@ -14,7 +14,7 @@ _ALL_AXES = np.arange(6)
 
 
 def twist_axes(planar: bool) -> Ints:
-    """The components of a twist that a motion has."""
+    """The indices of a twist's components that are free: (x, y, heading) if `planar`, or else all six."""
     return _PLANAR_AXES if planar else _ALL_AXES
 
 
@@ -86,9 +86,14 @@ def inverse(T_a_b: Floats) -> Floats:
     return T_b_a
 
 
+def between(T_w_a: Floats, T_w_b: Floats) -> Floats:
+    """T_a_b."""
+    return inverse(T_w_a) @ T_w_b
+
+
 def local_coordinates(T_w_a: Floats, T_w_b: Floats) -> Floats:
-    """The twist that leads from a to b."""
-    return log(inverse(T_w_a) @ T_w_b)
+    """The (6,) twist, in frame a, that leads from a to b."""
+    return log(between(T_w_a, T_w_b))
 
 
 def normalize(T: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Range filter and voxel thinning, in one pass over a scan."""
+"""Range filter and voxel downsampling, in one pass over a scan."""
 
 import numpy as np
 
@@ -7,13 +7,15 @@ from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled
 from lsq_ros.support.threads import run_parts
 
+# Voxels of the first hash table that is tried. It fits in the processor's cache, and holds most scans.
 _FIRST_CAPACITY = 1 << 14
-_LARGE = 50_000
+# Below this many points, handing half to another thread costs more than it saves.
+_MIN_POINTS_FOR_THREADS = 50_000
 _NO_TIMES = np.zeros(0, np.float32)
 
 
 def _as_cloud(points: Floats) -> Floats:
-    """(n, 2) or (n, 3) points as the (n, 3) float32 array that kernels take."""
+    """(n, 2) or (n, 3) points as the (n, 3) float32 array that compiled functions take."""
     if points.shape[1] == 2:
         cloud = np.zeros((len(points), 3), np.float32)
         cloud[:, :2] = points
@@ -22,8 +24,8 @@ def _as_cloud(points: Floats) -> Floats:
 
 
 def voxel_downsample(points: Floats, voxel_size: float) -> Floats:
-    """The centroid of the finite points in each voxel, as (n, 3), in order of first appearance."""
-    return _thin(_as_cloud(points), _NO_TIMES, voxel_size, -1.0, np.inf)[0]
+    """The (m, 3) centroids of the finite (n, 3) or (n, 2) points in each voxel, in order of first appearance."""
+    return _downsample(_as_cloud(points), _NO_TIMES, voxel_size, -1.0, np.inf)[0]
 
 
 def downsample_sweep(
@@ -32,23 +34,24 @@ def downsample_sweep(
     """As `voxel_downsample` for the points strictly between two ranges, with each centroid's mean time.
 
     Motion is linear over a sweep, so deskewing a centroid by its mean time equals deskewing its points. A large
-    sweep is thinned in halves, on two threads; a voxel that both reach gives two centroids.
+    sweep is downsampled in halves, on two threads; a voxel that both reach gives two centroids.
     """
     cloud = _as_cloud(points)
     seconds = _NO_TIMES if times is None else np.require(times, np.float32, ["C", "W"])
     limits = (voxel_size, float(min_range) ** 2, float(max_range) ** 2)
-    if len(cloud) < _LARGE:
-        return _thin(cloud, seconds, *limits)
+    if len(cloud) < _MIN_POINTS_FOR_THREADS:
+        return _downsample(cloud, seconds, *limits)
     halves = (slice(len(cloud) // 2), slice(len(cloud) // 2, None))
     centroids, mean_times = zip(
-        *run_parts(lambda half: _thin(cloud[halves[half]], seconds[halves[half]], *limits), 2), strict=True
+        *run_parts(lambda half: _downsample(cloud[halves[half]], seconds[halves[half]], *limits), 2), strict=True
     )
     return np.concatenate(centroids), np.concatenate(mean_times)
 
 
-def _thin(cloud: Floats, times: Floats, voxel_size: float, nearest: float, farthest: float) -> tuple[Floats, Floats]:
+def _downsample(
+    cloud: Floats, times: Floats, voxel_size: float, nearest: float, farthest: float
+) -> tuple[Floats, Floats]:
     """The limits are of the squared range."""
-    # Most scans fit a table that stays in the processor's cache.
     for capacity in (min(len(cloud), _FIRST_CAPACITY), len(cloud)):
         sums = np.empty((capacity, 5))
         count = _sum_voxels(cloud, times, 1.0 / voxel_size, nearest, farthest, new_table(capacity), sums)

@@ -22,20 +22,21 @@ _POINT_ROWS = np.zeros((3, 7, 7))
 _POINT_ROWS[:, 3, :3] = _POINT_ROWS[:, 4:, 6] = np.eye(3)
 _POINT_ROWS[:, :3, 3:6] = so3.hat(np.eye(3))
 # The pairs that a thread takes at a time, and those that fit the processor's fastest cache.
-_PAIRS_A_PART = 80_000
+_PAIRS_PER_THREAD = 80_000
 _BLOCK = 264
 
 
 class Metric(CorrespondenceFactor):
     """Matches between two `Surface`s, as `pairs` of indices (fixed, moving) that a finder may rewrite.
 
-    `slack`, in metres, is added to every match's standard deviation: it widens the basin of a robust kernel.
+    `extra_sigma` (the argument `slack`), in metres, is added in quadrature to every match's standard deviation. It
+    is the adaptive correspondence threshold: it widens the robust kernel when the initial guess is uncertain.
     """
 
     fixed: Surface
     moving: Surface
-    # The least slack that suits the metric, in voxels.
-    least_slack: ClassVar[float] = 0.0
+    # The smallest `extra_sigma` that suits the metric, in voxels.
+    min_extra_sigma: ClassVar[float] = 0.0
 
     def __init__(
         self,
@@ -49,7 +50,16 @@ class Metric(CorrespondenceFactor):
         super().__init__(fixed, moving, None if pairs is None else np.require(pairs, np.int32, ["C", "W"]), finder)
         self.variables = (SE2,) if planar else (SE3,)
         self.axes = se3_matrix.twist_axes(planar)
-        self.slack = float(slack)
+        self.extra_sigma = float(slack)
+
+    @property
+    def slack(self) -> float:
+        """The released name of `extra_sigma`."""
+        return self.extra_sigma
+
+    @slack.setter
+    def slack(self, metres: float) -> None:
+        self.extra_sigma = metres
 
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
         """The weighted rows [J, e] of the matches, equally many for each, and (cost, chi2, inliers)."""
@@ -70,18 +80,18 @@ class Metric(CorrespondenceFactor):
 
 
 class PointToPoint(Metric):
-    """The offset between the points, with a standard deviation of `slack`, or of 1 without any."""
+    """The offset between the points, with a standard deviation of `extra_sigma`, or of 1 without any."""
 
-    least_slack = 0.25
+    min_extra_sigma = 0.25
 
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
-        covariances = np.tile((self.slack or 1.0) ** 2 * _ISOTROPIC, (len(self.pairs), 1))
+        covariances = np.tile((self.extra_sigma or 1.0) ** 2 * _ISOTROPIC, (len(self.pairs), 1))
         return self._gaussian_rows(T_fixed_moving, kernel, covariances, score=False)
 
     def _gram(self, T: Floats, kernel: Kernel, derivatives: bool) -> tuple[Floats, Totals]:
         count = len(self.pairs)
-        information = (self.slack or 1.0) ** -2
-        parts = max(math.ceil(count / _PAIRS_A_PART), 1)
+        information = (self.extra_sigma or 1.0) ** -2
+        parts = max(math.ceil(count / _PAIRS_PER_THREAD), 1)
         sums = np.zeros((parts, 7, 7))
         points = (self.fixed.points, self.moving.points)
 
@@ -104,7 +114,7 @@ class PointToPlane(Metric):
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
         rows = np.empty((len(self.pairs), 7))
         planes = (self.fixed.points, self.fixed.normals, self.fixed.variances)
-        matches = (self.moving.points, self.pairs, self.slack)
+        matches = (self.moving.points, self.pairs, self.extra_sigma)
         return rows, plane_rows(T_fixed_moving, *planes, *matches, kernel.code, kernel.width, rows)
 
 
@@ -114,16 +124,16 @@ class PlaneToPlane(Metric):
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
         fixed, moving = self.pairs.T
         shapes = discs(self.fixed.normals[fixed]) + discs(self.moving.normals[moving] @ T_fixed_moving[:3, :3].T)
-        covariances = shapes * self.fixed.variances[fixed, None] + self.slack**2 * _ISOTROPIC
+        covariances = shapes * self.fixed.variances[fixed, None] + self.extra_sigma**2 * _ISOTROPIC
         return self._gaussian_rows(T_fixed_moving, kernel, covariances, score=False)
 
 
 class NormalDistributions(Metric):
-    """NDT: the score 1 - exp(-chi2 / width²) of the moving point in the fixed Gaussian. It is its own kernel."""
+    """NDT: the score 1 - exp(-chi2 / width²) of the moving point in the fixed Gaussian. It needs no robust kernel."""
 
     def rows(self, T_fixed_moving: Floats, kernel: Kernel) -> tuple[Floats, Totals]:
         fixed = self.pairs[:, 0]
-        covariances = self.fixed.spreads[fixed] + (self.fixed.variances[fixed, None] + self.slack**2) * _ISOTROPIC
+        covariances = self.fixed.spreads[fixed] + (self.fixed.variances[fixed, None] + self.extra_sigma**2) * _ISOTROPIC
         return self._gaussian_rows(T_fixed_moving, kernel, covariances, score=True)
 
 
@@ -136,7 +146,7 @@ METRICS: dict[MethodName, type[Metric]] = {
 
 
 def registration_solver(config: FrontendConfig, cost_tolerance: float = 2e-3) -> Solver:
-    """A solver that stops once a step gains less than a change of matches would undo."""
+    """A solver with a loose tolerance: smaller gains than this are undone by the next change of correspondences."""
     return Solver(
         SolverConfig(
             algorithm=config.algorithm,

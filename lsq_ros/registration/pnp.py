@@ -1,4 +1,4 @@
-"""A camera's pose from known points and their pixels, some of them wrong."""
+"""Perspective-n-point: a camera's pose from known points and their pixels, by P3P in RANSAC, then least squares."""
 
 import math
 
@@ -13,12 +13,16 @@ from lsq_ros.solver import CorrespondenceFactor, Graph, Kernel, Solver
 from lsq_ros.support.arrays import Differentiable, Floats
 from lsq_ros.support.errors import InputError
 
-_LEAST_MATCHES = 4
-_TRIPLES_A_ROUND = 64
-_ROUNDS = 32
-_VOTERS = 300
+# Three matches leave up to four poses, and a fourth chooses among them.
+_MIN_MATCHES = 4
+# RANSAC draws triples in batches, which NumPy solves at once. 2,048 triples suffice for 17% inliers.
+_TRIPLES_PER_ROUND = 64
+_MAX_ROUNDS = 32
+# Hypotheses are scored on this many matches at most, which bounds the time.
+_MAX_VOTERS = 300
 _INLIER_SIGMAS = 4.0
-_LEAST_NOISE = 0.05  # Pixels.
+# Pixels. Exact synthetic matches must not give an infinite information.
+_MIN_PIXEL_SIGMA = 0.05
 
 
 class Reprojection(CorrespondenceFactor):
@@ -55,7 +59,7 @@ def locate_camera(
     gate = _INLIER_SIGMAS * pixel_noise
     points = points - centre
     guesses = np.empty((0, 4, 4)) if T_guess is None else (se3_matrix.translation(-centre) @ T_guess)[None]
-    T = _consensus(points, pixels, camera, guesses, 2 * gate)
+    T = _ransac(points, pixels, camera, guesses, 2 * gate)
 
     factor = Reprojection(points, pixels, camera)
     graph = Graph()
@@ -70,10 +74,10 @@ def locate_camera(
     inliers = factor.pairs[:, 0]
     errors, jacobians = factor.linearize(graph.value(0), points[inliers], pixels[inliers])
     # With few matches the errors say little about the noise, so the stated noise counts as four more.
-    variance = max(((errors**2).sum() + 4 * pixel_noise**2) / max(errors.size - 2, 4), _LEAST_NOISE**2)
+    variance = max(((errors**2).sum() + 4 * pixel_noise**2) / max(errors.size - 2, 4), _MIN_PIXEL_SIGMA**2)
     information = np.einsum("nki,nkj->ij", jacobians, jacobians) / variance
-    strengths, directions = np.linalg.eigh(information)
-    weak = directions[:, strengths <= 1e-10 * strengths[-1]]
+    eigenvalues, directions = np.linalg.eigh(information)
+    weak = directions[:, eigenvalues <= 1e-10 * eigenvalues[-1]]
     enough = len(inliers) >= min(max(6, 0.1 * len(points)), len(points))
     return RegistrationResult(
         T_fixed_moving=se3_matrix.translation(centre) @ T,
@@ -98,8 +102,8 @@ def _usable(points: Floats, pixels: Floats, camera: Pinhole) -> tuple[Floats, Fl
         raise InputError(f"Got points of shape {points.shape} and pixels of {pixels.shape}. Give (n, 3) and (n, 2).")
     check_camera(camera)
     finite = np.isfinite(points).all(1) & np.isfinite(pixels).all(1)
-    if finite.sum() < _LEAST_MATCHES:
-        raise InputError(f"There are {finite.sum()} usable matches; a camera's pose needs {_LEAST_MATCHES}.")
+    if finite.sum() < _MIN_MATCHES:
+        raise InputError(f"There are {finite.sum()} usable matches; a camera's pose needs {_MIN_MATCHES}.")
     return points[finite], pixels[finite]
 
 
@@ -109,25 +113,25 @@ def _distances(T_world_camera: Floats, points: Floats, pixels: Floats, camera: P
     return np.linalg.norm(camera.project(seen) - pixels, axis=-1)
 
 
-def _consensus(points: Floats, pixels: Floats, camera: Pinhole, guesses: Floats, gate: float) -> Floats:
+def _ransac(points: Floats, pixels: Floats, camera: Pinhole, guesses: Floats, gate: float) -> Floats:
     """RANSAC over triples of matches, until one free of outliers has very likely been drawn."""
     rng = np.random.default_rng(0)
-    voters = spread_indices(len(points), _VOTERS)
+    voters = spread_indices(len(points), _MAX_VOTERS)
     rays = camera.unproject(pixels, np.ones(len(pixels)))
     rays /= np.linalg.norm(rays, axis=1, keepdims=True)
     best = np.concatenate([guesses, np.eye(4)[None]])
-    for done in range(1, _ROUNDS + 1):
-        triples = rng.integers(len(points), size=(_TRIPLES_A_ROUND, 3))
-        poses = np.concatenate([best, _three_point_poses(points[triples], rays[triples])])
+    for done in range(1, _MAX_ROUNDS + 1):
+        triples = rng.integers(len(points), size=(_TRIPLES_PER_ROUND, 3))
+        poses = np.concatenate([best, _p3p(points[triples], rays[triples])])
         distances = np.fmin(_distances(poses, points[voters], pixels[voters], camera), gate)
         winner = (distances**2).sum(1).argmin()
         best = poses[winner, None]
-        if (1 - (distances[winner] < gate).mean() ** 3) ** (done * _TRIPLES_A_ROUND) < 1e-4:
+        if (1 - (distances[winner] < gate).mean() ** 3) ** (done * _TRIPLES_PER_ROUND) < 1e-4:
             break
     return best[0]
 
 
-def _three_point_poses(points: Floats, rays: Floats) -> Floats:
+def _p3p(points: Floats, rays: Floats) -> Floats:
     """Every T_world_camera that puts each of (k, 3, 3) points on its unit ray.
 
     With depths (s, u s, v s), the law of cosines on two sides makes u a ratio of polynomials in v, and the third

@@ -1,7 +1,8 @@
-"""What the matches of a finished registration say about it: how sure, how well it fits, and what they cannot see."""
+"""Registration quality: the covariance, the fit and the degenerate directions that a set of matches gives."""
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,34 +13,51 @@ from lsq_ros.solver import Result
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled
 
-# A match sees a motion if the squared cosine between its normal and its displacement is above this. Noisy
-# normals stay below it, so they do not add up to information that is not there.
-_FACING = 0.1
-# A direction is seen when matches worth this many that face it squarely agree, and this share of all.
-_LEAST_SUPPORT = 0.5
-_LEAST_SHARE = 0.004
-# It is also seen if all matches face it at a glance, with a mean squared cosine that noise does not reach.
-_GLANCING = 0.008
+# A match constrains a motion if the squared cosine between its normal and its displacement exceeds this (72°).
+# Noisy normals on a flat wall stay below it, so they do not add up to false information along the wall.
+_MIN_SQUARED_COSINE = 0.1
+# A direction's support is the sum of those squared cosines over the inliers. It is constrained if that reaches
+# this many matches, so that one door frame counts, and this share of all matches, so that stray normals do not.
+_MIN_SUPPORT = 0.5
+_MIN_SUPPORT_SHARE = 0.004
+# It is also constrained if the mean squared cosine of all matches exceeds this (5°), as on gently curved walls.
+_MIN_MEAN_SQUARED_COSINE = 0.008
+# Three standard deviations.
 _INLIER_CHI2 = 9.0
-# Errors within one stretch of the scan are taken to be correlated.
-_STRETCHES = 16
-# The share of a match's error that all have in common, so that no number of them averages it out.
-_SHARED_ERROR = 0.07
+# The scan is cut into this many sectors. Errors within one are taken to be correlated.
+_SECTORS = 16
+# The share of a match's rms error that is common to all matches and never averages out. Set by NEES in simulation.
+_COMMON_ERROR = 0.07
+
+
+class ConstrainedDirections(NamedTuple):
+    """The k directions that matches constrain.
+
+    Attributes:
+        twists: (k, dof), each of which moves the points by one metre, rms.
+        coordinates: (k, dof), which gives a twist's component along each.
+        support: (k,), the share of the moving points that face each one and agree.
+    """
+
+    twists: Floats
+    coordinates: Floats
+    support: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class RegistrationResult:
-    """A pose with its evidence. Matrices weigh a perturbation on the right: 6×6, or 3×3 (x, y, heading) if planar.
+    """A pose and its quality. Matrices weigh a perturbation on the right: 6×6, or 3×3 (x, y, heading) if planar.
 
     Attributes:
         information: singular along the `degenerate_directions`, unit twists (one a row) that the scene does not fix.
         covariance: that of the other directions.
-        blind: projects a twist onto the degenerate directions.
+        blind: the released name of `null_space_projector`.
         inliers: the matches within three standard deviations; `overlap` is their share of the moving points.
         rmse: the inliers' distance from their planes, in metres.
-        agreement: the inliers' share of the matches that face a direction, for the worst well-faced direction.
-            Matching floors cannot hide walls that do not match.
+        agreement: the inliers' share of the matches that face a direction, for the direction where that is lowest.
+            So a floor that matches cannot hide walls that do not.
         flatness: 1 if the inliers lie on thin planes, and near 0 in foliage or fog, which any pose fits.
+        constrained: the directions that are not degenerate, if the matches were judged one direction at a time.
     """
 
     T_fixed_moving: Floats
@@ -54,6 +72,12 @@ class RegistrationResult:
     flatness: float
     converged: bool
     iterations: int
+    constrained: ConstrainedDirections | None = None
+
+    @property
+    def null_space_projector(self) -> Floats:
+        """The matrix that projects a twist onto the degenerate directions."""
+        return self.blind
 
     @property
     def fit(self) -> float:
@@ -72,13 +96,31 @@ def with_moving_frame(result: RegistrationResult, T_old_new: Floats) -> Registra
         information=to_old.T @ result.information @ to_old,
         covariance=to_new @ result.covariance @ to_new.T,
         degenerate_directions=directions / np.linalg.norm(directions, axis=1, keepdims=True),
-        blind=to_new @ result.blind @ to_old,
+        blind=to_new @ result.null_space_projector @ to_old,
+        constrained=None,
+    )
+
+
+def without_directions(result: RegistrationResult, dropped: Any) -> RegistrationResult:
+    """The result with those of its `constrained` directions that the mask `dropped` selects made degenerate."""
+    assert result.constrained is not None
+    twists, coordinates, _ = result.constrained
+    kept = ConstrainedDirections(*(rows[~dropped] for rows in result.constrained))
+    covariance = kept.coordinates @ result.covariance @ kept.coordinates.T
+    unit_twists = twists[dropped] / np.linalg.norm(twists[dropped], axis=1, keepdims=True)
+    return replace(
+        result,
+        information=kept.coordinates.T @ np.linalg.inv(covariance) @ kept.coordinates,
+        covariance=kept.twists.T @ covariance @ kept.twists,
+        degenerate_directions=np.vstack([result.degenerate_directions, unit_twists]),
+        blind=result.null_space_projector + twists[dropped].T @ coordinates[dropped],
+        constrained=kept,
     )
 
 
 @dataclass(frozen=True)
 class QualityModel:
-    """What matches are judged by.
+    """The scale (`voxel_size`, in metres) and the error sources by which matches are judged.
 
     Attributes:
         distortion: a twist by which parts of the moving cloud may be bent out of shape.
@@ -94,24 +136,26 @@ class QualityModel:
 def assess(
     T: Floats, fixed: Surface, moving: Floats, pairs: Ints, solved: Result, standards: QualityModel
 ) -> RegistrationResult:
-    """Judges a pose by point-to-plane errors whatever metric found it: the others see a pull along a bare wall.
+    """The quality of the 4×4 pose `T`, which lays (n, 3) `moving` points on `fixed` by (m, 2) index `pairs`.
+
+    It always uses point-to-plane errors, because the other metrics report information along a featureless wall.
 
     The covariance is the mean of two estimates, H⁻¹ for independent errors and H⁻¹ (Σ b bᵀ) H⁻¹ from the
-    scatter between stretches of the scan, plus the error that all matches share.
+    scatter between sectors of the scan, plus the error that all matches share.
     """
     axes = se3_matrix.twist_axes(standards.planar)
     voxel_size = standards.voxel_size
     matches = np.empty((len(pairs), 8))
     sums = np.zeros((3, 6, 6))
-    gradients = np.zeros((_STRETCHES, 6))
+    gradients = np.zeros((_SECTORS, 6))
     inliers, rmse, typical_error, typical_chi2 = _sum_matches(
         T, fixed.points, fixed.normals, fixed.variances, moving, pairs, voxel_size, matches, sums, gradients
     )
-    H, facing, moving_them = sums[:, axes][:, :, axes]
-    moving_them = moving_them / max(moving_them[0, 0], 1e-9) + np.diag(np.where(axes < 3, 1e-9, voxel_size**2))
+    H, facing, displacement = sums[:, axes][:, :, axes]
+    displacement = displacement / max(displacement[0, 0], 1e-9) + np.diag(np.where(axes < 3, 1e-9, voxel_size**2))
 
     # Directions that move the points by one metre, ordered by how much of that goes along the normals.
-    unscale = np.linalg.inv(np.linalg.cholesky(moving_them))
+    unscale = np.linalg.inv(np.linalg.cholesky(displacement))
     along_normals, vectors = np.linalg.eigh(unscale @ facing @ unscale.T)
     directions = vectors.T @ unscale
     along_normals /= max(sums[2, 0, 0], 1e-9)
@@ -119,32 +163,38 @@ def assess(
     votes = np.zeros((2, len(axes)))
     twists[:, axes] = directions
     _count_votes(matches, twists, votes)
-    agreeing, cast = votes
-    supported = agreeing > max(_LEAST_SUPPORT, (_LEAST_SHARE + standards.false_planes) * len(pairs))
-    seen = (supported | (along_normals > _GLANCING + 2 * standards.false_planes)) & (agreeing >= 0.25 * cast)
-    well_faced = cast > max(6.0, 0.02 * len(moving))
+    agreeing, all_votes = votes
+    supported = agreeing > max(_MIN_SUPPORT, (_MIN_SUPPORT_SHARE + standards.false_planes) * len(pairs))
+    constrained = (supported | (along_normals > _MIN_MEAN_SQUARED_COSINE + 2 * standards.false_planes)) & (
+        agreeing >= 0.25 * all_votes
+    )
+    well_constrained = all_votes > max(6.0, 0.02 * len(moving))
 
-    shared = (_SHARED_ERROR * max(typical_error, 1e-3 * voxel_size)) ** 2
+    shared = (_COMMON_ERROR * max(typical_error, 1e-3 * voxel_size)) ** 2
     if standards.distortion is not None:  # Only its part along the normals can mislead.
         shared += standards.distortion @ sums[1] @ standards.distortion / max(sums[2, 0, 0], 1e-9)
-    strong, weak = directions[seen], directions[~seen]
+    strong, weak = directions[constrained], directions[~constrained]
     independent = np.linalg.inv(strong @ H @ strong.T + 1e-9 * np.eye(len(strong)))
     shifts = gradients[:, axes] @ strong.T @ independent
     covariance = (typical_chi2 * independent + shifts.T @ shifts) / 2 + shared * np.eye(len(strong))
-    coordinates = strong @ moving_them
+    coordinates = strong @ displacement
+    support = np.maximum(agreeing, (along_normals - _MIN_MEAN_SQUARED_COSINE) * inliers)
     return RegistrationResult(
         T_fixed_moving=T,
         information=coordinates.T @ np.linalg.inv(covariance) @ coordinates,
         covariance=strong.T @ covariance @ strong,
         degenerate_directions=weak / np.sqrt((weak * weak).sum(1))[:, None],
-        blind=weak.T @ weak @ moving_them,
+        blind=weak.T @ weak @ displacement,
         inliers=inliers,
         overlap=inliers / max(len(moving), 1),
         rmse=rmse,
-        agreement=float((agreeing[well_faced] / cast[well_faced]).min(initial=1.0)) if inliers else 0.0,
+        agreement=float((agreeing[well_constrained] / all_votes[well_constrained]).min(initial=1.0))
+        if inliers
+        else 0.0,
         flatness=sums[2, 0, 0] / max(inliers, 1),
-        converged=solved.converged and bool(seen.any()),
+        converged=solved.converged and bool(constrained.any()),
         iterations=len(solved.iterations),
+        constrained=ConstrainedDirections(strong, coordinates, support[constrained] / max(len(moving), 1)),
     )
 
 
@@ -161,7 +211,7 @@ def _sum_matches(
     sums: Floats,
     gradients: Floats,
 ) -> tuple[int, float, float, float]:
-    """Writes (point, normal, flatness, is inlier) for each match, and each stretch's b.
+    """Writes (point, normal, flatness, is inlier) for each match, and each sector's b.
 
     `sums` gets H, then the quadratic forms of the inliers' displacement along their normals and in all.
     Returns the inliers' number and rms error, then their rms error and mean chi2 as they are weighted.
@@ -191,9 +241,9 @@ def _sum_matches(
         weights = weights + weight
         weighted_squares = weighted_squares + weight * error * error
         J = (a, b, c, y * c - z * b, z * a - x * c, x * b - y * a)
-        stretch = row * _STRETCHES // len(pairs)
+        sector = row * _SECTORS // len(pairs)
         for m in range(6):
-            gradients[stretch, m] += weight * error * J[m]
+            gradients[sector, m] += weight * error * J[m]
             for n in range(m + 1):
                 sums[0, m, n] += weight * J[m] * J[n]
                 sums[1, m, n] += flatness * J[m] * J[n]
@@ -224,6 +274,6 @@ def _count_votes(matches: Floats, twists: Floats, votes: Floats) -> None:
             u, v, w = t[0] + t[4] * z - t[5] * y, t[1] + t[5] * x - t[3] * z, t[2] + t[3] * y - t[4] * x
             along = matches[row, 3] * u + matches[row, 4] * v + matches[row, 5] * w
             squared_cosine = along * along / (u * u + v * v + w * w + 0.1)  # Points on the axis barely move.
-            vote = matches[row, 6] * squared_cosine if squared_cosine > _FACING else 0.0
+            vote = matches[row, 6] * squared_cosine if squared_cosine > _MIN_SQUARED_COSINE else 0.0
             votes[0, index] += vote * matches[row, 7]
             votes[1, index] += vote

@@ -1,7 +1,7 @@
-"""The kernels behind the registration factors.
+"""The compiled loops of the registration factors.
 
 A match gives rows [∂e/∂translation, ∂e/∂rotation, e], whitened and scaled by the root of their robust
-weight, so that rowsᵀ rows holds H and b. Each kernel returns (cost, chi2, inliers).
+weight, so that rowsᵀ rows holds H and b. Each function returns (cost, chi2, inliers).
 """
 
 import math
@@ -33,7 +33,7 @@ def plane_rows(
     variances: Floats,
     moving: Floats,
     pairs: Ints,
-    slack: float,
+    extra_sigma: float,
     code: int,
     width: float,
     rows: Floats,
@@ -47,7 +47,7 @@ def plane_rows(
         normal = (normals[i, 0], normals[i, 1], normals[i, 2])
         x, y, z = transform_point(T, point[0], point[1], point[2])
         error = normal[0] * (x - fixed[i, 0]) + normal[1] * (y - fixed[i, 1]) + normal[2] * (z - fixed[i, 2])
-        information = 1.0 / (variances[i] + slack * slack)
+        information = 1.0 / (variances[i] + extra_sigma * extra_sigma)
         chi2 = information * error * error
         cost, weight = robustify(code, width, chi2)
         _write_row(rows, row, T, point, normal, error, math.sqrt(weight * information))

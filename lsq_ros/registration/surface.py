@@ -11,9 +11,9 @@ from lsq_ros.support.jit import compiled, compiled_helper
 # A symmetric 3×3 matrix as (xx, xy, xz, yy, yz, zz).
 Symmetric = tuple[float, float, float, float, float, float]
 _UPPER = np.triu_indices(3)
-# Plane-to-plane takes a surface to be this many times as wide as it is thick.
+# Plane-to-plane takes a surface to be this many times as middle as it is thick.
 _FLATNESS = 30.0
-# With five on a line, noise tilts enough normals for a bare corridor to seem to have features.
+# The neighbours that fit a plane, and a line. With fewer, noisy normals make a bare corridor seem to have features.
 _NEIGHBOURS = 14
 _NEIGHBOURS_ON_LINE = 7
 
@@ -32,7 +32,7 @@ class Surface:
 
     @classmethod
     def empty(cls, count: int) -> "Surface":
-        """Room for a kernel to fill."""
+        """Arrays for a compiled function to fill."""
         return cls(np.zeros((count, 3)), np.zeros((count, 3)), np.ones(count), np.zeros((count, 6)))
 
     def __len__(self) -> int:
@@ -46,7 +46,7 @@ def discs(normals: Floats) -> Floats:
 
 
 def estimate_surface(points: Floats, noise: float, planar: bool = False, on_means: bool = False) -> Surface:
-    """Fits a plane to the nearest neighbours of each of (n, 3) points. No match is surer than `noise` metres.
+    """Fits a plane to the nearest neighbours of each of (n, 3) points. `noise` is the least sigma, in metres.
 
     With `on_means` the points move to their neighbours' mean, which makes each one the Gaussian that NDT needs.
     """
@@ -102,28 +102,30 @@ def fit_plane(spread: Symmetric, planar: bool) -> tuple[float, float, float, flo
     xx, xy, xz, yy, yz, zz = spread
     if planar:
         radius = math.sqrt(0.25 * (xx - yy) * (xx - yy) + xy * xy)
-        thin = 0.5 * (xx + yy) - radius
-        wide = 0.5 * (xx + yy) + radius
-        x, y, z = (xy, thin - xx, 0.0) if xx > yy else (thin - yy, xy, 0.0)
+        smallest = 0.5 * (xx + yy) - radius
+        middle = 0.5 * (xx + yy) + radius
+        x, y, z = (xy, smallest - xx, 0.0) if xx > yy else (smallest - yy, xy, 0.0)
     else:
         trace = xx + yy + zz
         minors = xx * yy + xx * zz + yy * zz - xy * xy - xz * xz - yz * yz
         determinant = xx * (yy * zz - yz * yz) - xy * (xy * zz - yz * xz) + xz * (xy * yz - yy * xz)
         # From zero, Newton's method climbs the characteristic polynomial to its smallest root.
-        thin = 0.0
+        smallest = 0.0
         for _ in range(16):
-            step = (determinant - thin * (minors - thin * (trace - thin))) / (minors - thin * (2 * trace - 3 * thin))
-            if not 1e-3 * thin < step < trace:
+            step = (determinant - smallest * (minors - smallest * (trace - smallest))) / (
+                minors - smallest * (2 * trace - 3 * smallest)
+            )
+            if not 1e-3 * smallest < step < trace:
                 break
-            thin += step
-        half = 0.5 * (trace - thin)
-        wide = half - math.sqrt(max(half * half - minors + 2 * half * thin, 0.0))
-        # Every column of the adjugate of (spread - thin I) is a multiple of the normal; take the longest.
-        xx, yy, zz = xx - thin, yy - thin, zz - thin
+            smallest += step
+        half = 0.5 * (trace - smallest)
+        middle = half - math.sqrt(max(half * half - minors + 2 * half * smallest, 0.0))
+        # Every column of the adjugate of (spread - smallest I) is a multiple of the normal; take the longest.
+        xx, yy, zz = xx - smallest, yy - smallest, zz - smallest
         ax, ay, az = yy * zz - yz * yz, xx * zz - xz * xz, xx * yy - xy * xy
         axy, axz, ayz = xz * yz - xy * zz, xy * yz - xz * yy, xy * xz - xx * yz
         x, y, z = (ax, axy, axz) if ax > max(ay, az) else (axy, ay, ayz) if ay > az else (axz, ayz, az)
     length = math.sqrt(x * x + y * y + z * z)
     if not length > 0.0:
-        return 1.0, 0.0, 0.0, max(wide, 0.0), 0.0
-    return x / length, y / length, z / length, max(thin, 0.0), wide
+        return 1.0, 0.0, 0.0, max(middle, 0.0), 0.0
+    return x / length, y / length, z / length, max(smallest, 0.0), middle

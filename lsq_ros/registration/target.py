@@ -16,20 +16,24 @@ from lsq_ros.solver import Graph, Kernel
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
 
+# Fewer points do not fix six degrees of freedom with any redundancy.
 MIN_POINTS = 10
-_COARSE_POINTS = 1500
-# In voxels: the last gate, the first by default, and the least noise of a match.
+# Coarse levels match this many points at most: they only have to reach the next level's basin.
+_MAX_COARSE_POINTS = 1500
+# The correspondence distance of the finest level and, by default, of the coarsest, in voxels.
 _FINAL_GATE = 2.5
 _DEFAULT_GATE = 40.0
-_NOISE = 0.05
-_VOXELS_A_RADIUS = 40.0
-# Below this, the solver has come to rest with the clouds apart.
-_LEAST_FIT = 0.05
+# The smallest standard deviation of a match, in voxels. Without it a perfectly flat patch would outweigh the rest.
+_MIN_MATCH_SIGMA = 0.05
+# The default voxel is the cloud's median radius over this, which leaves some thousands of points.
+_VOXELS_PER_RADIUS = 40.0
+# With a lower overlap × agreement, the solver has stopped with the clouds apart.
+_MIN_FIT = 0.05
 _DEFAULTS = FrontendConfig(max_iterations=40)
 
 
 class Target:
-    """A cloud prepared once (thinned, with normals and a search tree) to be aligned to many times.
+    """A cloud prepared once (downsampled, with normals and a search tree) to be aligned to many times.
 
     Args:
         points: (n, 3) or (n, 2); those that are not finite are ignored.
@@ -55,23 +59,28 @@ class Target:
             raise InputError(f"There is no method {self.method!r}. Choose from {', '.join(METRICS)}.")
         # Both clouds are worked on about their centres, so that survey coordinates lose no precision.
         centred, self._centre = self._centred(points, "fixed")
-        self.voxel_size = float(voxel_size or np.median(np.linalg.norm(centred, axis=1)) / _VOXELS_A_RADIUS)
+        self.voxel_size = float(voxel_size or np.median(np.linalg.norm(centred, axis=1)) / _VOXELS_PER_RADIUS)
         if not 0.0 < self.voxel_size < math.inf:
             raise InputError("The fixed cloud has no extent, or the voxel size is not a positive number.")
-        thinned = self._thinned(centred, "fixed")
-        self._surface = estimate_surface(thinned, _NOISE * self.voxel_size, self.planar, self.method == "ndt")
+        downsampled = self._downsampled(centred, "fixed")
+        self._surface = estimate_surface(
+            downsampled, _MIN_MATCH_SIGMA * self.voxel_size, self.planar, self.method == "ndt"
+        )
         self._tree = cKDTree(self._surface.points, balanced_tree=False)
         self._solver = registration_solver(config)
         self._kernel = Kernel(config.kernel, config.kernel_width)
-        self.points = thinned + self._centre
+        self.points = downsampled + self._centre
         self.normals = self._surface.normals
 
     def align(
         self, moving: Floats, T_guess: Floats | None = None, max_distance: float | None = None
     ) -> RegistrationResult:
-        """Finds T_fixed_moving. Points are matched up to `max_distance` apart at first, and ever closer after."""
+        """Finds T_fixed_moving for (n, 3) or (n, 2) points, from a 4×4 guess, by coarse-to-fine ICP.
+
+        The first level matches points up to `max_distance` apart, in the clouds' unit.
+        """
         centred, centre = self._centred(moving, "moving")
-        points = self._thinned(centred, "moving")
+        points = self._downsampled(centred, "moving")
         to_fixed = se3_matrix.translation(self._centre)
         to_centred = se3_matrix.translation(-centre)
         T_start = se3_matrix.inverse(to_fixed) @ self._checked(T_guess) @ se3_matrix.inverse(to_centred)
@@ -83,19 +92,21 @@ class Target:
         graph = Graph()
         factors = []
         for level, gate in enumerate(gates):
-            chosen = spread_indices(len(points), _COARSE_POINTS if level else len(points))
-            slack = gate / 6 if level else metric.least_slack * self.voxel_size
-            factors.append(metric(self._surface, surface, None, partial(self._find, chosen, gate), self.planar, slack))
+            chosen = spread_indices(len(points), _MAX_COARSE_POINTS if level else len(points))
+            extra_sigma = gate / 6 if level else metric.min_extra_sigma * self.voxel_size
+            factors.append(
+                metric(self._surface, surface, None, partial(self._find, chosen, gate), self.planar, extra_sigma)
+            )
         graph.add_variables(factors[0].variables[0], 0, group.from_matrix(T_start))
         for level, factor in enumerate(factors):
             graph.add_correspondences(factor, [0], self._kernel, level)
         solved = self._solver.solve(graph)
 
         T = se3_matrix.from_value(graph.value(0))
-        standards = QualityModel(self.voxel_size, self.planar)
-        result = assess(T, self._surface, points, factors[0].pairs, solved, standards)
-        T = se3_matrix.reset_along(T, T_start, result.blind)
-        converged = result.converged and result.overlap * result.agreement > _LEAST_FIT
+        model = QualityModel(self.voxel_size, self.planar)
+        result = assess(T, self._surface, points, factors[0].pairs, solved, model)
+        T = se3_matrix.reset_along(T, T_start, result.null_space_projector)
+        converged = result.converged and result.overlap * result.agreement > _MIN_FIT
         return with_moving_frame(replace(result, T_fixed_moving=to_fixed @ T, converged=converged), to_centred)
 
     def _gates(self, widest: float) -> list[float]:
@@ -123,14 +134,14 @@ class Target:
         centre = np.median(points[spread_indices(len(points), 1000)], axis=0)
         return points - centre, centre
 
-    def _thinned(self, points: Floats, name: str) -> Floats:
-        thinned = voxel_downsample(points, self.voxel_size)
-        if len(thinned) < MIN_POINTS:
+    def _downsampled(self, points: Floats, name: str) -> Floats:
+        downsampled = voxel_downsample(points, self.voxel_size)
+        if len(downsampled) < MIN_POINTS:
             raise InputError(
-                f"The {name} cloud fills only {len(thinned)} voxels of {self.voxel_size:.3g}. "
+                f"The {name} cloud fills only {len(downsampled)} voxels of {self.voxel_size:.3g}. "
                 "Choose a smaller voxel size, and check that both clouds have the same unit."
             )
-        return thinned
+        return downsampled
 
     def _checked(self, T_guess: Floats | None) -> Floats:
         T = np.eye(4) if T_guess is None else np.asarray(T_guess, np.float64)

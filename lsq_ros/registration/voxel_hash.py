@@ -1,4 +1,4 @@
-"""A hash table from grid cells to row numbers, for use inside kernels."""
+"""A hash table from grid cells to row numbers, for use inside compiled functions."""
 
 import math
 

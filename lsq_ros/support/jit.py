@@ -1,4 +1,4 @@
-"""The decorators for every numba kernel, with a disk cache that cannot go stale."""
+"""The decorators for every function that numba compiles, with a disk cache that cannot go stale."""
 
 import hashlib
 import os
@@ -31,18 +31,18 @@ def compiled(function: Function) -> Function:
 
 
 def compiled_helper(function: Function) -> Function:
-    """Marks a helper that only kernels call. It gets no Python wrapper, so it compiles faster."""
+    """Marks a helper that only compiled functions call. It gets no Python wrapper, so it compiles faster."""
     return cast(Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
 
 
 def inlined(function: Function) -> Function:
-    """A `compiled_helper` helper that is copied into its callers, so that constant sizes unroll its loops."""
+    """A `compiled_helper` that is copied into its callers, so that constant sizes unroll its loops."""
     options = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
     return cast(Function, numba.njit(**options, **_OPTIONS)(function))
 
 
 class _CalleeAwareCache(FunctionCache):
-    """numba checks only a kernel's own file; this also checks everything that the kernel uses."""
+    """numba checks only a function's own file; this also checks everything that the function uses."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)

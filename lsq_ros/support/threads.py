@@ -1,4 +1,4 @@
-"""One thread limit for the whole package, and the pool that kernels share."""
+"""One thread limit for the whole package, and the pool that compiled functions share."""
 
 import os
 from collections.abc import Callable
@@ -15,7 +15,7 @@ _blas_is_held = False
 
 
 def limit_threads(count: int) -> None:
-    """Lets kernels use `count` threads (0: one a core), and holds BLAS and OpenMP to one each.
+    """Lets compiled code use `count` threads (0: one a core), and holds BLAS and OpenMP to one each.
 
     Their own threads only slow the small blocks that we give them, and would multiply ours.
     """
@@ -30,7 +30,7 @@ def limit_threads(count: int) -> None:
 
 
 def thread_count() -> int:
-    """How many threads kernels may use."""
+    """How many threads compiled code may use."""
     return _limit
 
 

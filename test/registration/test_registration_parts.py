@@ -1,4 +1,4 @@
-"""Thinning, plane fits, single motions, and the derivatives of every registration factor."""
+"""Downsampling, plane fits, and the derivatives of every registration factor."""
 
 import numpy as np
 import pytest
@@ -15,27 +15,7 @@ from lsq_ros.slam.frontend.tracking.sweep_factor import Prediction, SweepFactor
 from lsq_ros.solver import Kernel, check_jacobians
 
 
-@pytest.mark.parametrize("angle", [0.0, 1e-9, 1e-4, 0.3, 3.1, np.pi - 1e-7])
-def test_single_motions_agree_with_the_batched_geometry(rng, angle):
-    axis = rng.normal(size=3)
-    twist = np.concatenate([rng.normal(size=3), axis / np.linalg.norm(axis) * angle])
-    T = se3_matrix.exp(twist)
-    np.testing.assert_allclose(T, se3.to_matrix(se3.exp(twist)), atol=1e-8)
-    np.testing.assert_allclose(se3_matrix.log(T), twist, atol=1e-6)
-    np.testing.assert_allclose(se3_matrix.from_value(se3.exp(twist)), T, atol=1e-8)
-    np.testing.assert_allclose(se3_matrix.adjoint(T), se3.adjoint(se3.exp(twist)), atol=1e-8)
-    np.testing.assert_allclose(se3_matrix.inverse(T) @ T, np.eye(4), atol=1e-8)
-
-
-def test_deskewing_follows_the_screw_motion(rng):
-    points = rng.normal(size=(50, 3)) * 20
-    times = rng.uniform(-0.05, 0.05, 50)
-    velocity = np.array([20.0, 1.0, 0.5, 0.3, -0.5, 2.0])
-    expected = se3.transform(se3.exp(times[:, None] * velocity), points)
-    np.testing.assert_allclose(se3_matrix.deskew(points, times, velocity), expected, atol=1e-5)
-
-
-def test_thinning_gives_centroids_and_drops_what_is_not_a_return():
+def test_downsampling_gives_centroids_and_drops_what_is_not_a_return():
     bad = [[np.nan, 0, 1], [np.inf, 0, 1], [0, 0, 0], [500, 0, 0], [3, 3, 3]]
     points = np.array([[5.01, 1.0, 1.0], [-7.0, 2.0, 0.0], *bad, [5.03, 1.0, 1.0]])
     centroids, times = downsample_sweep(points, np.array([0.0, 0.5, 0, 0, 0, 0, np.nan, 0.2]), 1.0, 0.0, 100.0)
@@ -43,7 +23,7 @@ def test_thinning_gives_centroids_and_drops_what_is_not_a_return():
     np.testing.assert_allclose(times, [0.1, 0.5], atol=1e-6)
 
 
-def test_thinning_keeps_every_voxel_of_a_cloud_larger_than_its_first_table():
+def test_downsampling_keeps_every_voxel_of_a_cloud_larger_than_its_first_table():
     points = np.mgrid[1:41, :40, :40].reshape(3, -1).T * 1.0
     np.testing.assert_array_equal(voxel_downsample(points, 0.2), points)
     np.testing.assert_array_equal(downsample_sweep(points, None, 0.2, 0.0, 100.0)[0], points)

@@ -50,9 +50,9 @@ class Aligner:
         finest = factors[0]
         for factor, (share, count) in zip(factors, levels, strict=True):
             factor.metric.fixed = fixed
-            factor.metric.slack = max(share * slack, factor.metric.least_slack * sweep.voxel_size)
+            factor.metric.extra_sigma = max(share * slack, factor.metric.min_extra_sigma * sweep.voxel_size)
             stride = int(len(points) / count) | 1
-            gate = 2 * sweep.voxel_size + 6 * factor.metric.slack
+            gate = 2 * sweep.voxel_size + 6 * factor.metric.extra_sigma
             factor.set_problem(local_map, scan, times, prediction, stride, gate, sweep.reach)
         graph.set_values([0], np.zeros((1, len(finest.axes))))
         solved = self._solvers[sweep.planar].solve(graph)

@@ -81,7 +81,7 @@ class SweepFactor(CorrespondenceFactor):
         self._gate = gate
         self._values_at = b""
         # At a coarse level the prior gives way as much as the matches do.
-        self._prior_slack = (self.metric.slack, self.metric.slack / reach)
+        self._prior_slack = (self.metric.extra_sigma, self.metric.extra_sigma / reach)
 
     def motion_at(self, value: Floats) -> tuple[Floats, Floats]:
         """The pose and velocity that a value of the variable stands for."""
