@@ -156,4 +156,7 @@ NAMES: dict[str, str] = {
 }
 
 # Methods and properties. The key's class is today's.
-MEMBERS: dict[str, str] = {}
+MEMBERS: dict[str, str] = {
+    "registration.metrics.Metric.least_slack": "min_extra_sigma",
+    "registration.metrics.PointToPoint.least_slack": "min_extra_sigma",
+}
