@@ -18,6 +18,11 @@ class Sim3(Variable):
         moved = sim3.compose(values, sim3.exp(delta))
         return np.concatenate([moved[:, :3], so3.normalize(moved[:, 3:7]), moved[:, 7:]], -1)
 
+    @staticmethod
+    def boxminus(values: Differentiable, origin: Differentiable) -> Differentiable:
+        offset = sim3.between(origin, values)
+        return np.concatenate([offset[:, :3], so3.log(offset[:, 3:7]), np.log(offset[:, 7:])], -1)
+
 
 class SimilarityAlignment(Factor):
     """Measures a pair of points that S_fixed_moving should bring together: the fixed one, then the moving one."""
@@ -35,5 +40,4 @@ class BetweenSimilarities(Factor):
     relative = True
 
     def error(self, a: Differentiable, b: Differentiable, measurement: Floats) -> Differentiable:
-        offset = sim3.between(measurement, sim3.between(a, b))
-        return np.concatenate([offset[:, :3], so3.log(offset[:, 3:7]), np.log(offset[:, 7:])], -1)
+        return Sim3.boxminus(sim3.between(a, b), measurement)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from lsq_ros.geometry import scalar, se2, se3
+from lsq_ros.geometry import scalar, se2, se3, so3
+from lsq_ros.geometry.scalar_so3 import inverse_right_jacobian_times, log_rotation, unit_axis
 from lsq_ros.solver.model.variable import Variable, vector
 from lsq_ros.support.arrays import Differentiable, Floats
 from lsq_ros.support.jit import compiled
@@ -27,6 +28,17 @@ class SE2(Variable):
         _retract2(values, delta, moved)
         return moved
 
+    @staticmethod
+    def boxminus(values: Differentiable, origin: Floats) -> Differentiable:
+        return se2.between(origin, values)
+
+    @classmethod
+    def local_coordinates(cls, values: Floats, origin: Floats) -> tuple[Floats, Floats]:
+        delta = np.empty((len(values), 3))
+        jacobian = np.zeros((len(values), 3, 3))
+        _local_coordinates2(values, origin, delta, jacobian)
+        return delta, jacobian
+
     @classmethod
     def relative_jacobians(cls, a: Floats, b: Floats) -> tuple[Floats, Floats]:
         return -se2.adjoint(se2.between(b, a)), np.eye(3)
@@ -47,6 +59,18 @@ class SE3(Variable):
         moved = np.empty(values.shape)
         _retract3(values, delta, moved)
         return moved
+
+    @staticmethod
+    def boxminus(values: Differentiable, origin: Floats) -> Differentiable:
+        offset = se3.between(origin, values)
+        return np.concatenate([offset[:, :3], so3.log(offset[:, 3:])], -1)
+
+    @classmethod
+    def local_coordinates(cls, values: Floats, origin: Floats) -> tuple[Floats, Floats]:
+        delta = np.empty((len(values), 6))
+        jacobian = np.zeros((len(values), 6, 6))
+        _local_coordinates3(values, origin, delta, jacobian)
+        return delta, jacobian
 
     @classmethod
     def relative_jacobians(cls, a: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -89,3 +113,36 @@ def _retract3(values: Floats, delta: Floats, moved: Floats) -> None:
             moved[row, axis] = t[axis]
         for axis in range(4):
             moved[row, 3 + axis] = unit * q[axis]
+
+
+@compiled
+def _local_coordinates2(values: Floats, origin: Floats, delta: Floats, jacobian: Floats) -> None:
+    for row in range(len(values)):
+        cos, sin = math.cos(origin[row, 2]), math.sin(origin[row, 2])
+        dx, dy = values[row, 0] - origin[row, 0], values[row, 1] - origin[row, 1]
+        angle = scalar.wrap(values[row, 2] - origin[row, 2])
+        delta[row, 0] = cos * dx + sin * dy
+        delta[row, 1] = cos * dy - sin * dx
+        delta[row, 2] = angle
+        jacobian[row, 0, 0] = jacobian[row, 1, 1] = math.cos(angle)
+        jacobian[row, 1, 0] = math.sin(angle)
+        jacobian[row, 0, 1] = -math.sin(angle)
+        jacobian[row, 2, 2] = 1.0
+
+
+@compiled
+def _local_coordinates3(values: Floats, origin: Floats, delta: Floats, jacobian: Floats) -> None:
+    for row in range(len(values)):
+        t, q = scalar.pose_at(values, row)
+        t_origin, q_origin = scalar.pose_at(origin, row)
+        offset = scalar.rotate(scalar.inverse(q_origin), scalar.add_scaled(t, -1.0, t_origin))
+        turn = scalar.compose(scalar.inverse(q_origin), q)
+        angle = log_rotation(turn)
+        for column in range(3):
+            delta[row, column] = offset[column]
+            delta[row, 3 + column] = angle[column]
+            moved = scalar.rotate(turn, unit_axis(column))
+            turned = inverse_right_jacobian_times(angle, unit_axis(column))
+            for i in range(3):
+                jacobian[row, i, column] = moved[i]
+                jacobian[row, 3 + i, 3 + column] = turned[i]

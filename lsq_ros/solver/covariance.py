@@ -63,7 +63,7 @@ class Covariance:
         store = self._graph.store
         variables = store.indices(keys).ravel()
         blocks = known.block_of[variables]
-        determined = (blocks >= 0) & (known.pieces.floating_piece(variables) < 0)
+        determined = (blocks >= 0) & (known.pieces.floating_root(variables) < 0)
         if known.samples is not None and known.diagonal is not None:
             scalars, starts = self._scalars(blocks[determined])
             loose = (known.samples[scalars] ** 2).mean(axis=1) * known.diagonal[scalars] > 1 / PIVOT_FLOOR
@@ -122,7 +122,7 @@ class Covariance:
         Y = np.ascontiguousarray(Y.reshape(len(Y), count, dim).transpose(1, 0, 2))
         covariances = Y.transpose(0, 2, 1) @ Y
 
-        pieces = known.pieces.floating_piece(variables)
+        pieces = known.pieces.floating_root(variables)
         status = graph.store.status[variables]
         pieces = np.where(status == Status.FIXED, -1, pieces)
         tied = (pieces[1:] == pieces[0]) & (status[1:] != Status.DISABLED) & (status[0] != Status.DISABLED)
@@ -179,7 +179,7 @@ def _linearized(graph: Graph, solver: Solver | None) -> Problem:
 def _factorize(problem: Problem) -> Factorized:
     matrix = problem.matrix
     if not matrix.size:
-        return Factorized(None, problem.block_of, matrix.dims, matrix.dims, problem.pieces)
+        return Factorized(None, problem.block_of, matrix.dims, matrix.dims, problem.components)
     cholesky = Cholesky(matrix, automatic_fronts(matrix))
     cholesky.factorize(np.zeros(matrix.size))
     # A coordinate that nothing touches is judged on the scale of its variable's others.
@@ -190,4 +190,4 @@ def _factorize(problem: Problem) -> Factorized:
     noise = np.random.default_rng(0).standard_normal((_SAMPLES, matrix.size))
     samples = np.stack([cholesky.substitute(scale * draw, forward=False) for draw in noise], axis=1)
     front_of = cholesky.tree.front_of_variable
-    return Factorized(cholesky.U, problem.block_of, matrix.dims, front_of, problem.pieces, samples, diagonal)
+    return Factorized(cholesky.U, problem.block_of, matrix.dims, front_of, problem.components, samples, diagonal)

@@ -5,7 +5,7 @@ import numpy as np
 from lsq_ros.solver.incremental.models import factors_on
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.incremental.tree import find_top, graft, has_room
-from lsq_ros.solver.linear.cholesky import SLACK
+from lsq_ros.solver.linear.cholesky import NULL_SPACE_DAMPING
 from lsq_ros.solver.linear.front import HELD, clear, eliminate, substitute_back
 from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.linear.symbolic import analyse
@@ -64,7 +64,7 @@ def _slacken(
             largest = max(largest, diagonal[row + r])
         for r in range(row, row + variable.dim):
             if not judge:
-                square[r * (side + 1)] += SLACK * largest * variable.slack
+                square[r * (side + 1)] += NULL_SPACE_DAMPING * largest * variable.slack
             elif square[r * (side + 1)] == HELD and not variable.slack:
                 variable.slack = 1
                 found = True

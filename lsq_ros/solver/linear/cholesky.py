@@ -15,7 +15,7 @@ from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.threads import run_parts, single_threaded_blas, thread_count
 
 # Added to the diagonal of a variable with a direction that nothing measures, as a share of its largest entry.
-SLACK = 1e-9
+NULL_SPACE_DAMPING = 1e-9
 # Estimated nanoseconds of work below which threads cost more than they save.
 _WORTH_THREADS = 1e6
 # The share of its gain that a rough step may forgo.
@@ -101,7 +101,7 @@ class Cholesky:
     def _slack_damping(self, slack: Bools) -> Floats:
         matrix = self.matrix
         largest = np.maximum.reduceat(matrix.numbers[matrix.diagonal_places()], matrix.offsets[:-1])
-        return (SLACK * largest * slack).repeat(matrix.dims)
+        return (NULL_SPACE_DAMPING * largest * slack).repeat(matrix.dims)
 
 
 def sparse_fronts(matrix: BlockMatrix) -> FrontTree:

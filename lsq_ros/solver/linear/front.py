@@ -13,7 +13,7 @@ PIVOT_FLOOR = 1e-12
 # The diagonal given to such a pivot, which holds its direction where it is.
 HELD = 1e100
 # A pivot this far below zero, as a share of its diagonal entry, means that H is indefinite.
-_NEGATIVE = -1e-4
+NEGATIVE_PIVOT = -1e-4
 _STRIP = 32
 # Multiplications from which BLAS beats the tiles.
 _WORTH_BLAS = 400_000
@@ -59,7 +59,7 @@ def _eliminate_strip(front: Pointer, side: int, first: int, height: int, last: i
                     pivot -= block[above * side + index] * block[above * side + index]
                 scale = 1.0 / math.sqrt(pivot) if pivot > PIVOT_FLOOR * abs(diagonal[index]) else 0.0
                 if scale == 0.0:
-                    health = max(health, SINGULAR if pivot >= _NEGATIVE * abs(diagonal[index]) else INDEFINITE)
+                    health = max(health, SINGULAR if pivot >= NEGATIVE_PIVOT * abs(diagonal[index]) else INDEFINITE)
             for column in range(top, side, LANES):
                 subtract_tile1(at(row, column), at(block, index), at(block, column), strides, depth, scale)
             if scale == 0.0:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
-from lsq_ros.solver.model.factor import Factor, chi2_of, quadratic_of
-from lsq_ros.solver.model.products import all_finite, plain
+from lsq_ros.solver.model.factor import Factor, chi2_of, linearization_of, quadratic_of
+from lsq_ros.solver.model.products import all_finite, normal_equations, plain
 from lsq_ros.solver.model.table import Table
 from lsq_ros.solver.model.variable import Status
 from lsq_ros.solver.model.variable_store import VariableStore, gather
@@ -105,6 +105,13 @@ class Selection:
         """Each factor's chi2, H and b at the given values."""
         chi2, H, b = quadratic_of(self.batch.factor, *self._arguments(numbers))
         return plain(chi2), plain(H), plain(b)
+
+    def quadratic_at_first_estimates(self, numbers: Floats, first: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+        """chi2, H and b from the errors at `numbers` and the Jacobians at `first`; then b with exact Jacobians."""
+        information, *arguments = self._arguments(numbers)
+        error, exact = linearization_of(self.batch.factor, *arguments)
+        jacobian = linearization_of(self.batch.factor, *self._arguments(first)[1:])[1]
+        return *normal_equations(error, jacobian, information), normal_equations(error, exact, information)[2]
 
     def kernels(self, policy: Kernel) -> tuple[Ints, Floats]:
         """Each factor's kernel code and width: its own, or else the policy's."""

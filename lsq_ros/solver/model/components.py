@@ -29,12 +29,17 @@ class ConnectedComponents:
         """Whether each variable is the one that a floating piece is solved about."""
         return (self.above[variables] < 0) & ~self.anchored[variables]
 
-    def floating_piece(self, variables: Ints) -> Ints:
-        """The root of each variable's piece if that floats, and otherwise -1."""
+    def roots(self, variables: Ints) -> Ints:
+        """The root of each variable's component."""
         roots = variables
         while ((above := self.above[roots]) >= 0).any():
             roots = np.where(above >= 0, above, roots)
             self.above[variables[roots != variables]] = roots[roots != variables]
+        return roots
+
+    def floating_root(self, variables: Ints) -> Ints:
+        """The root of each variable's component if nothing anchors that, and otherwise -1."""
+        roots = self.roots(variables)
         return np.where(self.anchored[roots], -1, roots)
 
 

@@ -4,6 +4,9 @@ from enum import IntEnum
 from functools import cache
 from typing import Any, ClassVar
 
+import numpy as np
+
+from lsq_ros.solver.model.autodiff import Dual
 from lsq_ros.support.arrays import Differentiable, Floats
 from lsq_ros.support.errors import InputError
 
@@ -39,6 +42,28 @@ class Variable:
     def retract(cls, values: Floats, delta: Floats) -> Floats:
         """`boxplus` on plain floats: override it where a kernel is faster."""
         return cls.boxplus(values, delta)
+
+    @staticmethod
+    def boxminus(values: Differentiable, origin: Floats) -> Differentiable:
+        """The (n, dim) perturbations that move `origin` to `values`, at least to first order. For marginalisation."""
+        return values - origin
+
+    @classmethod
+    def local_coordinates(cls, values: Floats, origin: Floats) -> tuple[Floats, Floats]:
+        """`boxminus`, and its (n, dim, dim) Jacobians by `values`: override it where compiled code is faster."""
+        delta = cls.boxminus(cls.boxplus(values, Dual(np.zeros((1, cls.dim)), np.eye(cls.dim))), origin)
+        return delta.value, delta.derivative
+
+    @classmethod
+    def is_vector(cls) -> bool:
+        """Whether perturbations are simply added."""
+        return cls.boxplus is Variable.boxplus
+
+    @classmethod
+    def require_boxminus(cls) -> None:
+        """Refuses a manifold that does not say how its values are subtracted."""
+        if not cls.is_vector() and cls.boxminus is Variable.boxminus:
+            raise InputError(f"a marginal prior on a {cls.__name__} needs its boxminus: define the inverse of boxplus")
 
     @classmethod
     def relative_jacobians(cls, a: Floats, b: Floats) -> tuple[Floats, Floats]:

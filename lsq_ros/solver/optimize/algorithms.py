@@ -7,7 +7,7 @@ import numpy as np
 
 from lsq_ros.config.solver import AlgorithmName, SolverConfig
 from lsq_ros.solver.linear.conjugate_gradients import dot
-from lsq_ros.solver.optimize.problem import Problem
+from lsq_ros.solver.optimize.base_problem import BaseProblem
 from lsq_ros.solver.optimize.terms import Totals
 from lsq_ros.support.arrays import Floats
 
@@ -39,7 +39,7 @@ class Step(NamedTuple):
 class Algorithm:
     """Lives for one level of one solve, and so may keep state between its iterations."""
 
-    def iterate(self, problem: Problem, before: Totals, config: SolverConfig) -> Step:
+    def iterate(self, problem: BaseProblem, before: Totals, config: SolverConfig) -> Step:
         """Moves the values from where the problem is linearised, with these totals."""
         raise NotImplementedError
 
@@ -50,7 +50,7 @@ class Algorithm:
 class GaussNewton(Algorithm):
     """H dx = -b, taken whatever it does to the cost."""
 
-    def iterate(self, problem: Problem, before: Totals, config: SolverConfig) -> Step:
+    def iterate(self, problem: BaseProblem, before: Totals, config: SolverConfig) -> Step:
         strength = self._strength(config)
         damping = _damping(problem, config, strength)
         step = problem.solve(config.linear_solver, damping)
@@ -86,7 +86,7 @@ class LevenbergMarquardt(Algorithm):
     def release(self) -> None:
         self._strength = 0.0
 
-    def iterate(self, problem: Problem, before: Totals, config: SolverConfig) -> Step:
+    def iterate(self, problem: BaseProblem, before: Totals, config: SolverConfig) -> Step:
         if self._strength is None:
             self._strength = config.initial_damping
             self._until_leap = 4 * bool(config.initial_damping)
@@ -128,7 +128,7 @@ class LevenbergMarquardt(Algorithm):
         return Step(False, math.inf, math.inf, strength, trials)
 
 
-def _leap(problem: Problem, before: Totals, config: SolverConfig, start: Floats, roughly: bool) -> Step:
+def _leap(problem: BaseProblem, before: Totals, config: SolverConfig, start: Floats, roughly: bool) -> Step:
     """Takes undamped steps until the cost is below where it began, for as long as each improves on the last."""
     undamped = np.zeros(len(problem.gradient))
     last_cost = math.inf
@@ -168,7 +168,7 @@ class Dogleg(Algorithm):
     def release(self) -> None:
         self._radius = math.inf
 
-    def iterate(self, problem: Problem, before: Totals, config: SolverConfig) -> Step:
+    def iterate(self, problem: BaseProblem, before: Totals, config: SolverConfig) -> Step:
         cost = before.cost
         gradient = problem.gradient
         metric = _damping(problem, config, 1.0)
@@ -220,7 +220,7 @@ ALGORITHMS: dict[AlgorithmName, type[Algorithm]] = {
 }
 
 
-def _damping(problem: Problem, config: SolverConfig, strength: float) -> Floats:
+def _damping(problem: BaseProblem, config: SolverConfig, strength: float) -> Floats:
     if strength == 0 or config.damping == "identity":
         return np.full(len(problem.gradient), strength)
     diagonal = np.abs(problem.diagonal())
@@ -228,7 +228,7 @@ def _damping(problem: Problem, config: SolverConfig, strength: float) -> Floats:
     return strength * np.maximum(diagonal, 1e-12 * diagonal.max())
 
 
-def _predicted_gain(problem: Problem, step: Floats, damping: Floats) -> float:
+def _predicted_gain(problem: BaseProblem, step: Floats, damping: Floats) -> float:
     return dot(step, damping * step - problem.gradient)
 
 
@@ -240,7 +240,7 @@ def _negligible(predicted: float, step: Floats, cost: float, config: SolverConfi
     return predicted <= max(config.cost_tolerance, _RESOLUTION) * abs(cost) or _size(step) <= config.step_tolerance
 
 
-def _try(problem: Problem, step: Floats, cost: float, start: Floats) -> Totals | None:
+def _try(problem: BaseProblem, step: Floats, cost: float, start: Floats) -> Totals | None:
     """Takes a step if it lowers the cost."""
     lower = False
     try:

@@ -34,6 +34,14 @@ class Kernel:
         """The number that `robustify` knows this kernel by."""
         return KERNEL_NAMES.index(self.name)
 
+    def cost_and_weight(self, chi2: float) -> tuple[float, float]:
+        """The cost of one chi2, and the cost's derivative."""
+        return (chi2, 1.0) if self.name == "none" else _robustify_one(self.code, self.width, chi2)
+
+    def is_inlier(self, chi2: float) -> bool:
+        """Whether a chi2 is within the width."""
+        return self.name == "none" or chi2 <= self.width * self.width
+
 
 @inlined
 def robustify(code: int, width: float, chi2: float) -> tuple[float, float]:
@@ -58,6 +66,11 @@ def robustify(code: int, width: float, chi2: float) -> tuple[float, float]:
         scale = 2.0 / (1.0 + ratio)
         return limit * (3.0 - 2.0 * scale), scale * scale
     return limit, 0.0
+
+
+@compiled
+def _robustify_one(code: int, width: float, chi2: float) -> tuple[float, float]:
+    return robustify(code, width, chi2)
 
 
 @compiled

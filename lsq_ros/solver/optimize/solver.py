@@ -11,11 +11,15 @@ from lsq_ros.solver.linear.choice import SMALL
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.graph import Graph, View
 from lsq_ros.solver.optimize.algorithms import ALGORITHMS, Algorithm, Step
+from lsq_ros.solver.optimize.base_problem import BaseProblem
 from lsq_ros.solver.optimize.problem import Problem
 from lsq_ros.solver.optimize.result import Iteration, Outcome, Result
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.terms import Totals
+from lsq_ros.solver.window.graph import DenseGraph
+from lsq_ros.solver.window.problem import DenseProblem
 
+Solvable = Graph | View | DenseGraph
 _kernel = lru_cache(Kernel)
 
 
@@ -36,8 +40,8 @@ class Solver:
         self.config = config or SolverConfig()
         self.policy = dict(policy or {})
         self.callback = callback
-        self._analysed: tuple[Graph | View, int] | None = None
-        self._problems: dict[int, Problem] = {}
+        self._analysed: tuple[Solvable, int] | None = None
+        self._problems: dict[int, BaseProblem] = {}
         self._levels = [0]
 
     def kernel_for(self, factor: Factor) -> Kernel:
@@ -47,7 +51,7 @@ class Solver:
                 return self.policy[kind]
         return _kernel(self.config.kernel, self.config.kernel_width)
 
-    def solve(self, graph: Graph | View) -> Result:
+    def solve(self, graph: Solvable) -> Result:
         """Optimises the values in place."""
         started = time.perf_counter()
         iterations = list[Iteration]()
@@ -71,26 +75,31 @@ class Solver:
             hessian=problem.matrix.to_dense() if problem.matrix.size <= SMALL else None,
         )
 
-    def problem(self, graph: Graph | View, level: int = 0) -> Problem:
+    def problem(self, graph: Solvable, level: int = 0) -> BaseProblem:
         """The analysis of a graph at a level, made anew only if the graph has changed."""
         self._follow(graph)
         if level not in self._problems:
-            self._problems[level] = Problem(graph, level)
+            self._problems[level] = (
+                DenseProblem(graph, level) if isinstance(graph, DenseGraph) else Problem(graph, level)
+            )
         return self._problems[level]
 
-    def _follow(self, target: Graph | View) -> None:
+    def _follow(self, target: Solvable) -> None:
         graph = target.graph if isinstance(target, View) else target
         if self._analysed != (target, graph.structure):
             self._analysed = (target, graph.structure)
             self._problems = {}
             levels = {0}
-            for batch in graph.batches:
-                levels.update(batch.table.levels[batch.table.levels > 0].tolist())
+            if isinstance(graph, DenseGraph):
+                levels.update([entry.level for entry in graph.factors.values() if entry.level])
+            else:
+                for batch in graph.batches:
+                    levels.update(batch.table.levels[batch.table.levels > 0].tolist())
             self._levels = sorted(levels, reverse=True)
 
     def _solve_level(
-        self, graph: Graph | View, level: int, iterations: list[Iteration]
-    ) -> tuple[Outcome, Totals, Totals, Problem]:
+        self, graph: Solvable, level: int, iterations: list[Iteration]
+    ) -> tuple[Outcome, Totals, Totals, BaseProblem]:
         algorithms: dict[str, Algorithm] = {}
         first = None
         after = None

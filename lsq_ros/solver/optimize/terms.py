@@ -26,6 +26,18 @@ class Totals(NamedTuple):
         """The sums over both sets of factors."""
         return Totals(self[0] + other[0], self[1] + other[1], self[2] + other[2], self[3] + other[3])
 
+    @staticmethod
+    def sum(parts: "list[Totals]") -> "Totals":
+        """The sums over several sets of factors."""
+        return parts[0] if len(parts) == 1 else Totals(*map(sum, zip(*parts, strict=True)))
+
+
+def charged_for_lost_pairs(totals: Totals, linearized: Totals) -> Totals:
+    """Adds the mean cost for each pair that has become invalid, so that a step gains nothing by losing pairs."""
+    if totals.factors >= linearized.factors:
+        return totals
+    return totals._replace(cost=totals.cost + linearized.cost * (1 - totals.factors / linearized.factors))
+
 
 class Term:
     """A run of one batch's factors, with the blocks of H that they add to."""
@@ -37,6 +49,7 @@ class Term:
         self._places = places
         self._dims = np.array([kind.dim for kind in self.factor.variables])
         self._costs = np.zeros(len(blocks))
+        self._weights = np.zeros(len(blocks))
 
     def prepare(self, numbers: Floats, policy: Kernel, associate: bool) -> None:
         """Settles what stays the same through an iteration."""
@@ -44,12 +57,32 @@ class Term:
 
     def linearize(self, numbers: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool) -> Totals:
         """Adds to H and b: weighted by the kernels, or else at full weight all that a kernel does not reject."""
-        chi2, H, b = self._selection.quadratic(numbers)
-        weights = np.empty(len(chi2))
+        return self._add(*self._selection.quadratic(numbers), matrix, gradient, inliers_only)
+
+    def linearize_at_first_estimates(
+        self,
+        numbers: Floats,
+        first_estimates: Floats,
+        matrix: BlockMatrix,
+        gradient: Floats,
+        gradient_error: Floats,
+        inliers_only: bool,
+    ) -> Totals:
+        """As `linearize`, with the Jacobians taken at `first_estimates`. What that changes in b is `gradient_error`."""
+        chi2, H, b, exact_b = self._selection.quadratic_at_first_estimates(numbers, first_estimates)
+        totals = self._add(chi2, H, b, matrix, gradient, inliers_only)
+        nowhere = np.full_like(self._places, -1)
+        add_quadratics(matrix, gradient_error, self._blocks, nowhere, self._dims, self._weights, H, b - exact_b)
+        return totals
+
+    def _add(
+        self, chi2: Floats, H: Floats, b: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool
+    ) -> Totals:
+        weights = self._weights
         robustify_all(chi2, *self._kernels, self._costs, weights)
         if inliers_only:
             codes, widths = self._kernels
-            weights = (np.isfinite(chi2) & ((codes == NONE) | (chi2 <= widths * widths))).astype(float)
+            weights[:] = np.isfinite(chi2) & ((codes == NONE) | (chi2 <= widths * widths))
         add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, weights, H, b)
         return Totals(*_total(chi2, *self._kernels, self._costs))
 
@@ -85,11 +118,7 @@ class CorrespondenceTerm(Term):
 
     def evaluate(self, numbers: Floats) -> Totals:
         totals = Totals(*self.factor.accumulate(self._values(numbers), self._kernel, False)[:4])
-        before = self._linearized
-        if totals.factors >= before.factors:
-            return totals
-        # A step gains nothing by making pairs invalid.
-        return totals._replace(cost=totals.cost + before.cost * (1 - totals.factors / before.factors))
+        return charged_for_lost_pairs(totals, self._linearized)
 
     def _values(self, numbers: Floats) -> tuple[Floats, ...]:
         places = self._selection.places[:, 0].tolist()
