@@ -18,6 +18,7 @@ from lsq_ros.factors.bundle import BundleProjection
 from lsq_ros.factors.initial import initialize_breadth_first, initialize_chordal
 from lsq_ros.factors.variables import SE3
 from lsq_ros.io.messages import ScanDecoder
+from lsq_ros.pipeline.warmup_smoother import warm_up_smoother
 from lsq_ros.registration import register
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.frontend import Frontend
@@ -95,6 +96,7 @@ def _solver() -> None:
 
 
 def _tools() -> None:
+    warm_up_smoother()
     cloud = Simulation(hall(), _SMALL_LIDAR).true_points(0)
     for method, planar in product(get_args(MethodName), (False, True)):
         register(cloud, cloud + 0.01, method=method, planar=planar)
