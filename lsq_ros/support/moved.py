@@ -152,6 +152,7 @@ NAMES: dict[str, str] = {
     "slam.loops.ledger.Ledger": "slam.loops.consistency.accepted_closures.AcceptedClosures",
     "slam.records.Sighting": "slam.records.AttachedObservation",
     "slam.scans.Gyro": "slam.scans.GyroMeasurement",
+    "solver.linear.cholesky.SLACK": "solver.linear.cholesky.NULL_SPACE_DAMPING",
     "solver.pieces.Pieces": "solver.model.components.ConnectedComponents",
 }
 
@@ -159,4 +160,5 @@ NAMES: dict[str, str] = {
 MEMBERS: dict[str, str] = {
     "registration.metrics.Metric.least_slack": "min_extra_sigma",
     "registration.metrics.PointToPoint.least_slack": "min_extra_sigma",
+    "solver.model.components.ConnectedComponents.floating_piece": "floating_root",
 }
