@@ -24,7 +24,7 @@ COMMANDS = {
     "calibrate": "Estimate a sensor's mount from two trajectories.",
     "register": "Align two point clouds.",
     "play": "Publish a bag's sensor topics on ROS 2.",
-    "warmup": "Compile every kernel now, so that nothing waits later.",
+    "warmup": "Compile all numba functions now, so that nothing waits later.",
 }
 
 
@@ -51,7 +51,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 
 def _load(name: str) -> Callable[..., None]:
-    """numba's many objects live as long as the process. Searching them for garbage, here and at exit, only delays."""
+    """Imports a command with garbage collection off: numba's objects live until exit, and scanning them is slow."""
     atexit.register(gc.freeze)
     gc.disable()
     try:

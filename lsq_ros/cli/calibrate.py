@@ -33,22 +33,30 @@ def calibrate(
     configure(config, overrides)
     if np.isnan([ticks_per_turn, max_time_offset]).any():
         raise InputError("--ticks-per-turn and --max-time-offset take numbers.")
-    own = read_trajectory(sensor)
+    sensor_trajectory = read_trajectory(sensor)
     if wheels:
         table = read_table(base)
         if table.values.shape[1] != 3:
             raise table.refusal(
                 0, "--wheels takes three columns: the time, and the left and right wheels' total angles"
             )
-        if not own.stamped:
+        if not sensor_trajectory.stamped:
             raise InputError(f"{sensor} has no times to match the wheels' with. Give a TUM trajectory.")
         angles = table.values[:, 1:] * (2 * np.pi / ticks_per_turn)
-        result = calibrate_wheels(table.stamps(0), angles, own.stamps, own.poses)
+        result = calibrate_wheels(table.stamps(0), angles, sensor_trajectory.stamps, sensor_trajectory.poses)
     else:
-        other = read_trajectory(base)
-        if not (own.stamped and other.stamped) and (own.stamped or other.stamped or len(own) != len(other)):
+        base_trajectory = read_trajectory(base)
+        if not (sensor_trajectory.stamped and base_trajectory.stamped) and (
+            sensor_trajectory.stamped or base_trajectory.stamped or len(sensor_trajectory) != len(base_trajectory)
+        ):
             raise InputError("Both trajectories need times, or else neither, and then one pose each for every instant.")
-        result = calibrate_extrinsics(other.stamps, other.poses, own.stamps, own.poses, max_time_offset * own.stamped)
+        result = calibrate_extrinsics(
+            base_trajectory.stamps,
+            base_trajectory.poses,
+            sensor_trajectory.stamps,
+            sensor_trajectory.poses,
+            max_time_offset * sensor_trajectory.stamped,
+        )
     print_result(asdict(result), as_json, _describe(result))
 
 
@@ -60,12 +68,12 @@ def _describe(result: Calibration) -> str:
         [matrix[2, 1], -matrix[2, 0], matrix[1, 0]], [matrix[2, 2], np.hypot(*matrix[2, 1:3]), matrix[0, 0]]
     )
     values = dict(zip(("x", "y", "z", "roll", "pitch", "yaw"), [*pose[:3], *angles], strict=True)) | result.values
-    hidden = set().union(*result.unobservable)
+    unobservable = set().union(*result.unobservable)
     rows = [
         (
             name,
             f"{values[name]: .6f}",
-            "unobservable" if name in hidden else "given" if sigma is None else f"{sigma:.2g}",
+            "unobservable" if name in unobservable else "given" if sigma is None else f"{sigma:.2g}",
         )
         for name, sigma in result.sigmas.items()
     ]
@@ -75,12 +83,12 @@ def _describe(result: Calibration) -> str:
         f"{result.intervals} intervals, {result.outliers} of them outliers; "
         f"each fits to {result.translation_noise:.2g} m and {result.rotation_noise:.2g} rad.",
     ]
-    if hidden:
+    if unobservable:
         lines.append(
             f"This motion does not reveal: {'; '.join(map(_as_sum, result.unobservable))}. Measure that by other "
             "means, or record a run that changes speed and turns both ways, about more than one axis if it can."
         )
-    if hidden & {"roll", "pitch", "yaw"}:
+    if unobservable & {"roll", "pitch", "yaw"}:
         lines.append("With a rotation unknown, the mount's other values hold only for the guess that was made for it.")
     return "\n".join(lines)
 

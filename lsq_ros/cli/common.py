@@ -138,7 +138,7 @@ def _announce_compilation() -> AbstractContextManager[Any]:
         def on_start(self, _: event.Event) -> None:
             if not self.said:
                 self.said = True
-                log.info("Compiling the kernels that this needs. They are kept, so later runs start at once.")
+                log.info("Compiling the functions that this needs. They are cached, so later runs start at once.")
 
         def on_end(self, _: event.Event) -> None:
             pass

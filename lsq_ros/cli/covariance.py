@@ -11,7 +11,7 @@ from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, p
 from lsq_ros.cli.optimize import FormatOption, GraphArgument, RobustOption
 from lsq_ros.factors.graph_optimization import anchor, listed, optimize_graph
 from lsq_ros.io.graphs import read_graph_file
-from lsq_ros.pipeline.rehearsal import rehearse
+from lsq_ros.pipeline.solver_warmup import warm_up_solver
 from lsq_ros.solver import Covariance, Graph, Solver, Unobservable, as_keys
 from lsq_ros.support.arrays import Floats, Keys
 from lsq_ros.support.errors import InputError
@@ -51,7 +51,7 @@ def covariance(
         known = graph.keys()
         raise InputError(f"{path} has no vertex {listed(absent)}. Its ids run from {known.min()} to {known.max()}.")
     anchor(graph)
-    rehearse(graph, config, robust, covariance=True)
+    warm_up_solver(graph, config, robust, covariance=True)
     optimize_graph(graph, config, file.unplaced, robust)
 
     result = _recover(graph, Solver(config.solver), keys, joint, relative)

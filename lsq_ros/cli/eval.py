@@ -95,4 +95,4 @@ def _remarks(errors: dict[str, Any]) -> Iterator[str]:
     if drift := errors["drift"]:
         yield f"KITTI drift: {drift['translation_percent']:.3f}%, {drift['rotation_deg_per_100m']:.3f} deg per 100 m."
     if errors.get("nees") is not None:
-        yield f"NEES per degree of freedom: {errors['nees']:.2f} (1 if honest; a noisy truth raises it)."
+        yield f"NEES per degree of freedom: {errors['nees']:.2f} (1 if consistent; a noisy truth raises it)."

@@ -12,7 +12,7 @@ from lsq_ros.factors.graph_optimization import Optimization, optimize_graph
 from lsq_ros.factors.initial import initialize_breadth_first
 from lsq_ros.factors.variables import SE2, SE3
 from lsq_ros.io.graphs import GraphFile, read_graph_file, write_bal, write_g2o
-from lsq_ros.pipeline.rehearsal import rehearse
+from lsq_ros.pipeline.solver_warmup import warm_up_solver
 from lsq_ros.support.arrays import Ints
 from lsq_ros.support.errors import InputError
 
@@ -21,7 +21,7 @@ FormatOption = Annotated[
     str | None,
     typer.Option("--format", metavar="NAME", help="g2o, toro, isam or bal, where the content does not tell."),
 ]
-RobustOption = Annotated[bool, typer.Option("--robust", help="Reject false loop closures and sightings.")]
+RobustOption = Annotated[bool, typer.Option("--robust", help="Reject false loop closures and observations.")]
 
 
 def optimize(
@@ -43,7 +43,7 @@ def optimize(
     _check_outputs(path, file, output, report)
     graph = file.graph
     initial = file.graph.copy() if report else None
-    rehearse(graph, config, robust, incremental)
+    warm_up_solver(graph, config, robust, incremental)
     poses = len(graph.keys(SE2)) + len(graph.keys(SE3))
     with progress_bar("poses", poses) if incremental and not as_json else nullcontext() as progress:
         outcome = optimize_graph(graph, config, file.unplaced, robust, incremental, progress)

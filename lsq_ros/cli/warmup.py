@@ -16,7 +16,7 @@ def warmup(
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
-    """Compile every kernel now and keep it on disk, so that no later command or node waits for that."""
+    """Compile all numba functions now and cache them, so that no later command or node waits for that."""
     configure(config_file, overrides)
     if unknown := [part for part in parts or () if part not in PARTS]:
         raise InputError(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}, or give none for all.")

@@ -1,1 +1,1 @@
-"""Replay, metrics, the simulator and the report."""
+"""Metrics, the simulator, the report and parameter sweeps."""

@@ -16,8 +16,11 @@ log = logging.getLogger(__name__)
 Truth = Trajectory | Relations
 Alignment = Literal["rigid", "similarity", "origin", "none"]
 
-_SAME_TIME = 10**7  # Nanoseconds; evo's default.
-_LONGEST_GAP = 10**9  # No pose is interpolated across a longer gap, unless all gaps are like that.
+# Poses this close in time are paired. It is evo's default.
+_MAX_PAIRING_OFFSET_NS = 10**7
+# No pose is interpolated across a longer gap, unless the whole trajectory is that sparse.
+_MAX_INTERPOLATED_GAP_NS = 10**9
+# The KITTI benchmark's segment lengths in metres, and the poses between the starts of segments.
 _KITTI_LENGTHS = range(100, 801, 100)
 _KITTI_STRIDE = 10
 
@@ -32,15 +35,15 @@ class Pairs:
     interpolated: bool = False
 
     def alignment(self, kind: Alignment = "rigid") -> Floats:
-        """The 4×4 matrix that takes the estimate into the truth's frame."""
+        """The 4×4 matrix that takes the estimate into the truth's frame: a least-squares fit of positions, by SVD."""
         if kind in ("none", "origin"):
             return np.eye(4) if kind == "none" else self.truth[0] @ np.linalg.inv(self.estimate[0])
         estimate = self.estimate[:, :3, 3]
         truth = self.truth[:, :3, 3]
         centred = estimate - estimate.mean(axis=0)
-        left, spread, right = np.linalg.svd((truth - truth.mean(axis=0)).T @ centred)
+        left, singular_values, right = np.linalg.svd((truth - truth.mean(axis=0)).T @ centred)
         signs = np.array([1.0, 1.0, np.sign(np.linalg.det(left @ right))])
-        scale = spread @ signs / (centred**2).sum() if kind == "similarity" and centred.any() else 1.0
+        scale = singular_values @ signs / (centred**2).sum() if kind == "similarity" and centred.any() else 1.0
         matrix = np.eye(4)
         matrix[:3, :3] = scale * (left * signs) @ right
         matrix[:3, 3] = truth.mean(axis=0) - matrix[:3, :3] @ estimate.mean(axis=0)
@@ -105,7 +108,7 @@ def associate(estimate: Trajectory, truth: Trajectory) -> Pairs:
     flipped = len(estimate) > len(truth)
     sparse, dense = (_in_order(each) for each in ((truth, estimate) if flipped else (estimate, truth)))
     nearest = _nearest(dense.stamps, sparse.stamps)
-    kept = np.abs(dense.stamps[nearest] - sparse.stamps) <= _SAME_TIME
+    kept = np.abs(dense.stamps[nearest] - sparse.stamps) <= _MAX_PAIRING_OFFSET_NS
     others, covered = poses_at(dense, sparse.stamps)
     interpolated = bool(kept.sum() < covered.sum() / 2)
     kept, others = (covered, others) if interpolated else (kept, dense.poses[nearest])
@@ -116,7 +119,7 @@ def associate(estimate: Trajectory, truth: Trajectory) -> Pairs:
 
 
 def poses_at(trajectory: Trajectory, stamps: Ints) -> tuple[Floats, Bools]:
-    """Interpolated poses, and which of the stamps the trajectory covers."""
+    """The (n, 4, 4) poses interpolated at (n,) nanosecond stamps, and which stamps the trajectory covers."""
     ordered = _in_order(trajectory)
     known = ordered.stamps
     poses = se3.from_matrix(ordered.poses)
@@ -126,14 +129,14 @@ def poses_at(trajectory: Trajectory, stamps: Ints) -> tuple[Floats, Bools]:
     share = np.clip((stamps - known[before]) / np.maximum(gaps, 1), 0.0, 1.0)[:, None]
     turn = so3.exp(share * so3.log(se3.between(poses[before], poses[after])[:, 3:]))
     positions = (1 - share) * poses[before, :3] + share * poses[after, :3]
-    longest = max(_LONGEST_GAP, 3 * np.median(np.diff(known))) if len(known) > 1 else 0
+    longest = max(_MAX_INTERPOLATED_GAP_NS, 3 * np.median(np.diff(known))) if len(known) > 1 else 0
     inside = (known[0] <= stamps) & (stamps <= known[-1]) & (gaps <= longest)
-    covered = inside | (np.abs(known[_nearest(known, stamps)] - stamps) <= _SAME_TIME)
+    covered = inside | (np.abs(known[_nearest(known, stamps)] - stamps) <= _MAX_PAIRING_OFFSET_NS)
     return se3.to_matrix(np.concatenate([positions, so3.compose(poses[before, 3:], turn)], -1)), covered
 
 
 def path_lengths(poses: Floats) -> Floats:
-    """The distance travelled up to each pose."""
+    """The metres travelled up to each of (n, 4, 4) poses."""
     return np.concatenate([[0.0], np.cumsum(np.linalg.norm(np.diff(poses[:, :3, 3], axis=0), axis=1))])
 
 
@@ -162,7 +165,7 @@ def relation_errors(estimate: Trajectory, relations: Relations) -> tuple[Ints, F
 def consistency(
     truth: Truth, source_stamps: Ints, target_stamps: Ints, T_source_target: Floats, information: Floats
 ) -> float | None:
-    """The mean NEES for each degree of freedom of measured motions: about 1 if honest, more if overconfident.
+    """The mean NEES for each degree of freedom of measured motions: about 1 if consistent, more if overconfident.
 
     Information is 6×6, or 3×3 for planar motions. None where the truth covers no motion.
     """

@@ -1,4 +1,4 @@
-"""What a replay leaves behind: the report is drawn from this alone."""
+"""The results of a replay, from which the report is drawn."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,7 +12,7 @@ from lsq_ros.support.arrays import Floats, Ints
 
 @dataclass(frozen=True)
 class ScanRecord:
-    """How the front-end fared on one scan. `covariance` is 6×6, in the body frame."""
+    """The front-end's result for one scan. `covariance` is 6×6, in the body frame."""
 
     stamp: int
     status: str

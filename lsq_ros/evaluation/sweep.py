@@ -20,9 +20,10 @@ from lsq_ros.config.schema import find_setting
 from lsq_ros.config.settings import Value
 from lsq_ros.support.errors import InputError
 
+# A larger grid would take days, and is more likely a mistake.
 MAX_TRIALS = 1000
-# Errors this close to the lowest are as good as it, so time decides among them.
-TIE = 0.01
+# Runs whose error is within this share of the lowest are tied, and the fastest of them wins.
+TIE_RATIO = 0.01
 
 
 @dataclass(eq=False)
@@ -62,7 +63,7 @@ def read_grid(axes: Iterable[str]) -> list[dict[str, Value]]:
 def run_trials(
     trials: Sequence[Trial], arguments: Sequence[str], jobs: int, score: Callable[[Trial], float]
 ) -> Generator[Trial, None, None]:
-    """Runs `lsq replay ARGUMENTS` for each trial, and yields it when it ends. Only contenders keep their files."""
+    """Runs `lsq replay ARGUMENTS` for each trial, and yields it when it ends. Beaten trials' files are deleted."""
     processes: list[subprocess.Popen[str]] = []
     stopping = threading.Event()
 
@@ -103,7 +104,7 @@ def run_trials(
             except InputError as error:
                 trial.failure = str(error)
             lowest = min(lowest, trial.error)
-            for beaten in (each for each in trials if lowest * (1 + TIE) < each.error < math.inf):
+            for beaten in (each for each in trials if lowest * (1 + TIE_RATIO) < each.error < math.inf):
                 shutil.rmtree(beaten.folder, ignore_errors=True)
             yield trial
     finally:
@@ -116,5 +117,5 @@ def run_trials(
 
 def ranked(trials: Sequence[Trial]) -> list[Trial]:
     """Best first: the fastest of those that tie with the lowest error, then the rest by error."""
-    good_enough = min((trial.error for trial in trials), default=0.0) * (1 + TIE)
+    good_enough = min((trial.error for trial in trials), default=0.0) * (1 + TIE_RATIO)
     return sorted(trials, key=lambda trial: (max(trial.error, good_enough), trial.seconds))

@@ -23,7 +23,8 @@ def write_occupancy_grid(path: str | Path, grid: OccupancyGrid) -> None:
     if description == image:
         description = image.with_suffix(".yaml")
     shades = np.full(grid.cells.shape, _UNKNOWN_SHADE, np.uint8)
-    shades[grid.cells == FREE], shades[grid.cells == OCCUPIED] = _FREE_SHADE, _OCCUPIED_SHADE
+    shades[grid.cells == FREE] = _FREE_SHADE
+    shades[grid.cells == OCCUPIED] = _OCCUPIED_SHADE
     fields = {
         "image": image.name,
         "mode": "trinary",

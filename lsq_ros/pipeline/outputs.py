@@ -1,4 +1,4 @@
-"""What a replay concludes, and the files that it leaves."""
+"""The results of a replay, and the files that it writes."""
 
 import json
 import logging
@@ -28,13 +28,13 @@ _log = logging.getLogger(__name__)
 
 
 def check_writable(out_dir: Path) -> None:
-    """Refuses a folder that cannot be written, before the work and not after it. Creates nothing."""
+    """Refuses an output folder that cannot be written, before any work is done. Creates nothing."""
     existing = next(path for path in (out_dir, *out_dir.absolute().parents) if os.path.lexists(path))
     if not existing.is_dir() or not os.access(existing, os.W_OK | os.X_OK):
         raise InputError(f"Cannot write into {out_dir}: {existing} is not a writable folder. Choose another with -o.")
 
 
-def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: float, interrupted: bool) -> Run:
+def collect_results(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: float, interrupted: bool) -> Run:
     """Gathers the results of a finished pipeline, and scores them."""
     backend = pipeline.backend
     trajectory = pipeline.trajectory()
@@ -73,7 +73,8 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         summary["localized_keyframes"] = pipeline.localized
     elif statistics.pieces > 1:
         _log.warning(
-            "The map is in %d pieces that no loop joins; their places to each other mean nothing.", statistics.pieces
+            "The map has %d parts that no loop closure connects, so their relative poses are arbitrary.",
+            statistics.pieces,
         )
     if truth is not None:
         truth = _stamp_like(truth, trajectory, interrupted)
@@ -98,27 +99,27 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
 
 
 def write_outputs(run: Run, backend: Backend, out_dir: Path) -> None:
-    """Writes the files aside and then moves them in, so that a full disk leaves the last run's set whole."""
+    """Writes to a temporary folder and then moves the files in, so that a full disk leaves an earlier run whole."""
     out_dir.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".lsq-", dir=out_dir) as name:
-        aside = Path(name)
-        write_tum(run.trajectory, aside / "trajectory.tum")
-        write_tum(run.odometry, aside / "odometry.tum")
-        write_g2o(backend.graph, aside / "graph.g2o")
+        draft = Path(name)
+        write_tum(run.trajectory, draft / "trajectory.tum")
+        write_tum(run.odometry, draft / "odometry.tum")
+        write_g2o(backend.graph, draft / "graph.g2o")
         if run.sensor == "laser2d":
-            write_occupancy_grid(aside / "map.yaml", backend.occupancy_grid())
+            write_occupancy_grid(draft / "map.yaml", backend.occupancy_grid())
         else:
-            write_ply(run.map_points, aside / "map.ply")
-        with write_atomically(aside / "summary.json") as file:
+            write_ply(run.map_points, draft / "map.ply")
+        with write_atomically(draft / "summary.json") as file:
             print(json.dumps(run.summary, indent=2), file=file)
-        write_report(run, aside / "report.html")
+        write_report(run, draft / "report.html")
         backend.save(out_dir / "map.lsq")
-        for path in aside.iterdir():
+        for path in draft.iterdir():
             path.replace(out_dir / path.name)
 
 
 def _stamp_like(truth: Truth, trajectory: Trajectory, interrupted: bool) -> Truth:
-    """A truth without times, such as KITTI's, has one pose for each scan."""
+    """Gives a truth without stamps, such as KITTI's, the stamps of the scans if it has one pose for each."""
     if isinstance(truth, Trajectory) and not truth.stamped:
         if len(truth) == len(trajectory) or (interrupted and len(truth) > len(trajectory)):
             return Trajectory(trajectory.stamps, truth.poses[: len(trajectory)])
@@ -126,7 +127,7 @@ def _stamp_like(truth: Truth, trajectory: Trajectory, interrupted: bool) -> Trut
 
 
 def _scores(pipeline: Pipeline, trajectory: Trajectory, odometry: Trajectory, truth: Truth) -> dict[str, Any]:
-    """A truth that does not fit costs the scores, and not the run."""
+    """The scores against the truth. A truth that does not cover the run gives a warning and no scores."""
     try:
         scores = {"errors": evaluate(trajectory, truth), "odometry_errors": evaluate(odometry, truth)}
     except InputError as error:
@@ -144,6 +145,7 @@ def _scores(pipeline: Pipeline, trajectory: Trajectory, odometry: Trajectory, tr
 
 
 def _covariances(pipeline: Pipeline, keys: Keys) -> Floats:
+    """The (n, 3, 3) or (n, 6, 6) body-frame marginals of the keyframes; NaN where unobservable."""
     backend = pipeline.backend
     size = 3 if pipeline.backend.planar else 6
     if pipeline.localizing:

@@ -23,8 +23,10 @@ from lsq_ros.support.errors import InputError
 _log = logging.getLogger(__name__)
 
 _ROBOT = ""
+# Nodes draw their trajectory ids from here up. A replay counts from 0, so that its keys repeat from run to run.
 _FIRST_RANDOM_ID = 1 << 20
-_MAX_WARNINGS = 10
+# Distinct reasons for dropping input that are logged; the summary counts the rest.
+_MAX_WARNED_REASONS = 10
 
 
 class Pipeline:
@@ -38,23 +40,23 @@ class Pipeline:
         self.backend = Backend(config, sync=False)
         if map_file is not None:
             self.backend.load(Path(map_file))
-        taken = [
+        used_ids = [
             *self.backend.trajectories(),
             *self.backend.senders("constraints"),
             *self.backend.senders("observations"),
         ]
-        self._trajectory = 1 + max((number for number in taken if number < _FIRST_RANDOM_ID), default=-1)
+        self._trajectory = 1 + max((number for number in used_ids if number < _FIRST_RANDOM_ID), default=-1)
         self.frontend = Frontend(config, self._trajectory, _ROBOT)
         self.frames: list[ScanRecord] = []
         self.accepted = 0
-        self.localized = 0  # Keyframes at which the robot knew where it was in a map that it only reads.
+        self.localized = 0  # In localisation mode, the keyframes at which the robot was not lost.
         self.T_base_sensor: Floats = np.eye(4)
-        self.dropped: Counter[str] = Counter()  # By reason, as its first occurrence put it.
+        self.dropped: Counter[str] = Counter()  # Scans, by the reason for dropping them.
         self.constraints: list[Constraint] = []
         self.rejections: list[str] = []
         self.keyframes: dict[int, tuple[int, Floats]] = {}  # Each one's stamp and T_odom_base.
         self._T_map_start = T_map_start
-        self._placements: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
+        self._scan_poses: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
         self._reasons: dict[str, str] = {}
 
     def add(self, event: Event) -> None:
@@ -73,7 +75,7 @@ class Pipeline:
         if last := self.frontend.finish():
             self._send(last)
         if self.accepted:
-            self._note(self.backend.finish())
+            self._collect_rejections(self.backend.finish())
 
     def close(self) -> None:
         """Releases the back-end's temporary store."""
@@ -81,25 +83,27 @@ class Pipeline:
 
     @property
     def commonest_reason(self) -> str:
-        """Why most of the dropped scans were dropped."""
+        """The most frequent reason for dropping a scan."""
         return max(self.dropped, key=self.dropped.__getitem__, default="It holds none.")
 
     def odometry(self) -> Trajectory:
-        """The front-end's pose for each scan."""
-        return self._stamped([T_odom_base for _, _, T_odom_base in self._placements])
+        """The front-end's T_odom_base at each scan."""
+        return self._stamped([T_odom_base for _, _, T_odom_base in self._scan_poses])
 
     def trajectory(self) -> Trajectory:
-        """Each scan's pose in the map: where its keyframe ended up, and the motion since."""
-        placed = {key: self.backend.pose(key) for key in self.keyframes if not self.localizing or self._is_located(key)}
-        if not placed:
+        """T_map_base at each scan: its keyframe's optimised pose, composed with the odometry since that keyframe."""
+        keyframe_poses = {
+            key: self.backend.pose(key) for key in self.keyframes if not self.localizing or self._is_located(key)
+        }
+        if not keyframe_poses:
             raise InputError("The scans were not found in the map. Is it of this place? --initial-pose helps to start.")
         poses: list[Floats] = []
-        for key, T_reference_base, T_odom_base in self._placements:
-            if key in placed:
-                poses.append(placed[key] @ T_reference_base)
+        for key, T_reference_base, T_odom_base in self._scan_poses:
+            if key in keyframe_poses:
+                poses.append(keyframe_poses[key] @ T_reference_base)
             else:  # Before the robot was localised, or before its first good scan.
-                near = _nearest(placed, key)
-                poses.append(placed[near] @ np.linalg.solve(self.keyframes[near][1], T_odom_base))
+                near = _nearest(keyframe_poses, key)
+                poses.append(keyframe_poses[near] @ np.linalg.solve(self.keyframes[near][1], T_odom_base))
         return self._stamped(poses)
 
     def _is_located(self, key: int) -> bool:
@@ -110,11 +114,13 @@ class Pipeline:
 
     def _add_scan(self, ready: ReadyScan) -> None:
         if not self.accepted:
-            self._load_kernels(ready)
+            self._load_compiled_functions(ready)
         result = self.frontend.process(*ready)
-        weak = result.degenerate_directions
-        self.frames.append(ScanRecord(ready.scan.stamp, result.status, result.seconds, len(weak), result.covariance))
-        self._placements.append((result.reference_key, result.T_reference_base, result.T_odom_base))
+        degenerate = result.degenerate_directions
+        self.frames.append(
+            ScanRecord(ready.scan.stamp, result.status, result.seconds, len(degenerate), result.covariance)
+        )
+        self._scan_poses.append((result.reference_key, result.T_reference_base, result.T_odom_base))
         if result.status == "refused":
             self._drop(ready.scan.stamp, result.reason)
         else:
@@ -122,11 +128,11 @@ class Pipeline:
             self.backend.add_odometry(_ROBOT, result.stamp, result.T_odom_base)
         self._send(result)
 
-    def _load_kernels(self, ready: ReadyScan) -> None:
-        """A spare front-end tracks the first scan against itself, so that no scan's time includes compiling."""
-        spare = Frontend(self.config)
+    def _load_compiled_functions(self, ready: ReadyScan) -> None:
+        """Tracks the first scan against itself in a scratch front-end, so that no scan's time includes compiling."""
+        scratch = Frontend(self.config)
         for step in range(3):
-            if spare.process(replace(ready.scan, stamp=step * 10**8), ready.T_base_sensor).status == "refused":
+            if scratch.process(replace(ready.scan, stamp=step * 10**8), ready.T_base_sensor).status == "refused":
                 return
 
     def _send(self, result: FrontendResult) -> None:
@@ -141,7 +147,7 @@ class Pipeline:
             self.backend.set_initial_pose(_ROBOT, self._T_map_start)
             self._T_map_start = None
         if keyframe or result.constraints:
-            self._note(self.backend.update())
+            self._collect_rejections(self.backend.update())
         if keyframe and self.localizing:
             self.localized += _ROBOT not in self.backend.statistics().lost
 
@@ -153,23 +159,23 @@ class Pipeline:
         except InputError as error:
             self._warn_once("observation", observation.stamp, str(error))
 
-    def _note(self, update: BackendUpdate) -> None:
+    def _collect_rejections(self, update: BackendUpdate) -> None:
         self.rejections += [rejection.reason for rejection in update.rejections]
 
     def _drop(self, stamp: int, reason: str) -> None:
         self.dropped[self._warn_once("scan", stamp, reason)] += 1
 
     def _warn_once(self, what: str, stamp: int, reason: str) -> str:
-        """Reasons that differ only in their numbers are one; returns its first wording."""
+        """Logs a reason the first time it occurs, ignoring the numbers in it. Returns its first wording."""
         kind = re.sub(r"[-+.\d]*\d", "", reason)
         if kind not in self._reasons:
             self._reasons[kind] = reason
-            if len(self._reasons) <= _MAX_WARNINGS:
+            if len(self._reasons) <= _MAX_WARNED_REASONS:
                 _log.warning("Dropped the %s at %s s, and any more like it: %s", what, format_stamp(stamp), reason)
         return self._reasons[kind]
 
 
-def _nearest(placed: dict[int, Floats], key: int | None) -> int:
+def _nearest(keyframe_poses: dict[int, Floats], key: int | None) -> int:
     if key is None:
-        return next(iter(placed))
-    return min(placed, key=lambda other: (trajectory_of(other) != trajectory_of(key), abs(other - key)))
+        return next(iter(keyframe_poses))
+    return min(keyframe_poses, key=lambda other: (trajectory_of(other) != trajectory_of(key), abs(other - key)))

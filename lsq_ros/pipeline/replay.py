@@ -12,7 +12,7 @@ from lsq_ros.config import Config
 from lsq_ros.evaluation.metrics import Truth
 from lsq_ros.evaluation.run import Run
 from lsq_ros.io.sources import Source
-from lsq_ros.pipeline.outputs import check_writable, conclude, write_outputs
+from lsq_ros.pipeline.outputs import check_writable, collect_results, write_outputs
 from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.scans import DroppedScan, ReadyScan
 from lsq_ros.support.arrays import Floats
@@ -40,19 +40,19 @@ def replay(
     check_writable(out_dir)
     started = time.perf_counter()
     with closing(Pipeline(config, map_file, T_map_start)) as pipeline, _stop_requests() as stop:
-        whole = _feed(source, pipeline, progress, stop)
+        complete = _feed(source, pipeline, progress, stop)
         pipeline.finish()
         if not pipeline.accepted:
             if stop.is_set():
                 raise KeyboardInterrupt
             raise InputError(f"No scan of {source.name} could be used. {pipeline.commonest_reason}")
-        run = conclude(source, pipeline, truth, seconds=time.perf_counter() - started, interrupted=not whole)
+        run = collect_results(source, pipeline, truth, seconds=time.perf_counter() - started, interrupted=not complete)
         write_outputs(run, pipeline.backend, out_dir)
     return run
 
 
 def _feed(source: Source, pipeline: Pipeline, progress: Callable[[], None] | None, stop: threading.Event) -> bool:
-    """Whether the end of the input was reached."""
+    """Passes the source's events to the pipeline. Returns False if it was interrupted."""
     try:
         for event in source:
             pipeline.add(event)
@@ -73,19 +73,19 @@ def _stop_requests() -> Iterator[threading.Event]:
     """Turns the first Ctrl-C or SIGTERM into an event, so that no update is left half done. A second acts as usual."""
     stop = threading.Event()
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    usual = {
+    previous_handlers = {
         number: handler for number in numbers if (handler := signal.getsignal(number)) not in (None, signal.SIG_IGN)
     }
 
     def restore() -> None:
-        for number, handler in usual.items():
+        for number, handler in previous_handlers.items():
             signal.signal(number, handler)
 
     def request(*_: object) -> None:
         stop.set()
         restore()
 
-    for number in usual:
+    for number in previous_handlers:
         signal.signal(number, request)
     try:
         yield stop

@@ -1,4 +1,4 @@
-"""Compiles every kernel, by doing a little of each kind of work. A test names any kernel that this misses."""
+"""Compiles every numba function by running a small example of each kind of work. A test names any that is missed."""
 
 import logging
 from collections.abc import Callable, Iterable
@@ -29,7 +29,7 @@ _SMALL_LIDAR = Lidar(mount=(0.0, 0.0, 0.8, 0.0, 0.0, 0.0), columns=180, beams=16
 
 
 def warm_up(parts: Iterable[str] | None = None) -> None:
-    """Compiles, or loads, the kernels of some of `PARTS`, or of all."""
+    """Compiles, or loads from the cache, the functions that some of `PARTS` need; by default all of them."""
     logger = logging.getLogger("lsq_ros")
     level = logger.level
     logger.setLevel(logging.ERROR)  # Notes about these made-up inputs would only mislead.
@@ -41,7 +41,7 @@ def warm_up(parts: Iterable[str] | None = None) -> None:
 
 
 def _frontend(device: Device) -> None:
-    """With every method, since a running node may be switched to any."""
+    """Runs every registration method, since a running node may be switched to any."""
     config = load_config(sensor=device.sensor)
     ScanDecoder(config.input).points(0, "", {axis: np.ones(3) for axis in "xyz"})
     drive = Simulation(hall(), device)

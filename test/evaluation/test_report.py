@@ -73,7 +73,7 @@ def test_a_run_is_drawn_and_zooms(open_page, tmp_path, sensor):
     assert np.sqrt(np.mean(np.square(shown["odometry"]))) == pytest.approx(
         run.summary["odometry_errors"]["ate"]["rmse"]
     )
-    assert (shown["a scan"][99], shown["weak directions"][99], shown["weakest"][99]) == (250, 2, 0.01)
+    assert (shown["a scan"][99], shown["degenerate directions"][99], shown["least certain"][99]) == (250, 2, 0.01)
 
     image = canvas(page)
     for colour in (colours.BEFORE, colours.LOOP, colours.ALARM):

@@ -18,9 +18,11 @@ from lsq_ros.solver.linear.choice import automatic_fronts
 from lsq_ros.solver.optimize.problem import Problem
 from lsq_ros.support.arrays import Bools, Floats, Ints
 
+# How many of a variable's leading values are its position.
 _POSES = {SE2: 2, SE3: 3, Sim3: 3}
-_POINTS = {Point2: 2, Point3: 3}  # With the numbers that are their position.
-_PIXELS = 480
+_POINTS = {Point2: 2, Point3: 3}
+# The side of a sparsity picture, as wide as its panel.
+_SPARSITY_IMAGE_PIXELS = 480
 
 
 def write_graph_report(
@@ -124,7 +126,7 @@ def _sparsity(matrix: BlockMatrix) -> Iterator[Picture]:
     count = len(matrix.dims)
     if not count:
         return
-    side = min(count, _PIXELS)
+    side = min(count, _SPARSITY_IMAGE_PIXELS)
     pixel_of = np.arange(count) * side // count
     rows = np.arange(count).repeat(np.diff(matrix.starts))
     image = np.zeros((side, side), bool)

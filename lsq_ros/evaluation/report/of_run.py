@@ -74,7 +74,7 @@ def _cards(run: Run) -> Iterator[Card]:
         yield Card("Landmarks", f"{len(run.landmarks):,}")
     yield Card("Front-end", f"{summary['frontend_ms']:.3g} ms", f"a scan; {summary['seconds']:.1f} s in all")
     if summary.get("nees") is not None:
-        yield Card("Covariance (NEES)", f"{summary['nees']:.3g}", "1 if honest and the truth exact")
+        yield Card("Covariance (NEES)", f"{summary['nees']:.3g}", "1 if consistent and the truth exact")
 
 
 def _layers(run: Run) -> Iterator[Layer]:
@@ -128,22 +128,22 @@ def _frame_charts(run: Run) -> Iterator[Chart]:
     sigmas = np.sqrt(np.where(variances > 1e-14, variances, np.nan))
     sigmas[0] = np.nan  # The first pose is exact by definition.
     series = [
-        Series("weakest", page.ELLIPSE, seconds, sigmas[:, -1]),
-        Series("firmest", page.PLAIN, seconds, sigmas[:, 0]),
+        Series("least certain", page.ELLIPSE, seconds, sigmas[:, -1]),
+        Series("most certain", page.PLAIN, seconds, sigmas[:, 0]),
     ]
     yield Chart(
         "Uncertainty", "Each scan's standard deviation in position, by direction.", "m", series, logarithmic=True
     )
 
     counts = Counter(frame.status for frame in frames)
-    weak = np.array([frame.degenerate_directions for frame in frames])
-    series = [Series("weak directions", page.PLAIN, seconds, weak, "area")]
+    degenerate = np.array([frame.degenerate_directions for frame in frames])
+    series = [Series("degenerate directions", page.PLAIN, seconds, degenerate, "area")]
     for status, colour in (("lost", page.ALARM), ("refused", page.MARK)):
         if counts[status]:
             chosen = np.array([frame.status == status for frame in frames])
-            series.append(Series(status, colour, seconds[chosen], weak[chosen], "dots"))
+            series.append(Series(status, colour, seconds[chosen], degenerate[chosen], "dots"))
     note = ", ".join(f"{count:,} {status}" for status, count in counts.most_common())
-    yield Chart("Degeneracy", f"Directions that the scene leaves free. Scans: {note}.", "directions", series)
+    yield Chart("Degeneracy", f"Directions that the scan does not constrain. Scans: {note}.", "directions", series)
 
 
 def _accuracy_rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
@@ -162,7 +162,7 @@ def _trouble_rows(summary: Mapping[str, Any]) -> Iterator[tuple[str, ...]]:
     if summary.get("interrupted"):
         yield "The replay was interrupted", ""
     if summary.get("pieces", 1) > 1:
-        yield "Pieces of the map that no loop joins", f"{summary['pieces']:,}"
+        yield "Parts of the map that no loop closure connects", f"{summary['pieces']:,}"
     for name in ("lost", "irregular_stamps", "clock_jumps"):
         if summary.get(name):
             yield name.replace("_", " ").capitalize(), f"{summary[name]:,}"

@@ -17,12 +17,19 @@ from lsq_ros.config.files import yaml_scalar
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
 
-AFTER, BEFORE, TRUTH, LOOP, ELLIPSE, MARK, ALARM = (
-    "#ffb020", "#ff6b8b", "#f2f5fa", "#4dffb0", "#b79cff", "#ffe66d", "#ff4040",
-)  # fmt: skip
+# Colours, by what they show.
+AFTER = "#ffb020"
+BEFORE = "#ff6b8b"
+TRUTH = "#f2f5fa"
+LOOP = "#4dffb0"
+ELLIPSE = "#b79cff"
+MARK = "#ffe66d"
+ALARM = "#ff4040"
 PLAIN = "#58b7ff"
-_MOST_POINTS = 500_000
-_MOST_SAMPLES = 3000
+# Points on the map. These take 4 MB of the page, and a laptop's browser still turns them smoothly.
+_MAX_MAP_POINTS = 500_000
+# Samples of one curve: more than a chart has pixels across.
+_MAX_CHART_SAMPLES = 3000
 
 
 class Card(NamedTuple):
@@ -74,7 +81,11 @@ class Picture(NamedTuple):
 
 @dataclass
 class Page:
-    """A whole report. `track` has the rows (seconds, x, y, z) along which the robot is shown."""
+    """A whole report.
+
+    `points` is the (n, 3) map, and `track` has the rows (seconds, x, y, z) along which the robot is shown. `upright` is
+    the 3×3 rotation that puts the map's z axis up.
+    """
 
     title: str
     subtitle: str
@@ -108,17 +119,17 @@ class Page:
         layers = [layer for layer in layers if len(layer.rows)]
         # Single precision is enough only near the origin, and graphs may be in UTM coordinates.
         origin = layers[0].rows[0, :3] if layers else np.zeros(3)
-        points = self.points[np.random.default_rng(0).permutation(len(self.points))[:_MOST_POINTS]]
+        points = self.points[np.random.default_rng(0).permutation(len(self.points))[:_MAX_MAP_POINTS]]
         return {
             "points": _quantised((points - origin) @ self.upright.T),
             "track": _floats(np.column_stack([self.track[:, 0], (self.track[:, 1:] - origin) @ self.upright.T])),
-            "layers": [layer._replace(rows=self._placed(layer, origin))._asdict() for layer in layers],
+            "layers": [layer._replace(rows=self._to_view(layer, origin))._asdict() for layer in layers],
             "charts": [
-                chart._asdict() | {"series": [_thinned(each) for each in chart.series]} for chart in self.charts
+                chart._asdict() | {"series": [_decimated(each) for each in chart.series]} for chart in self.charts
             ],
         }
 
-    def _placed(self, layer: Layer, origin: Floats) -> Any:
+    def _to_view(self, layer: Layer, origin: Floats) -> Any:
         if layer.kind != "ellipses":
             return _floats((layer.rows.reshape(-1, 3) - origin) @ self.upright.T)
         covariances = self.upright @ layer.rows[:, 3:].reshape(-1, 3, 3) @ self.upright.T
@@ -142,7 +153,7 @@ def _floats(array: ArrayLike) -> str:
 
 
 def _quantised(points: Floats) -> dict[str, Any]:
-    """Sixteen bits an axis halves the file, and is finer than any map's voxels."""
+    """Stores 16 bits an axis, which halves the file and is finer than any map's voxels."""
     low = points.min(axis=0, initial=0.0)
     step = np.maximum(points.max(axis=0, initial=0.0) - low, 1e-6) / 65535
     return {
@@ -152,11 +163,11 @@ def _quantised(points: Floats) -> dict[str, Any]:
     }
 
 
-def _thinned(series: Series) -> dict[str, Any]:
+def _decimated(series: Series) -> dict[str, Any]:
     """Keeps the largest sample of each stretch of a long series, since spikes are what one looks for."""
     x, y = np.asarray(series.x, float), np.asarray(series.y, float)
-    if len(y) > _MOST_SAMPLES:
-        stretches = np.array_split(np.arange(len(y)), _MOST_SAMPLES)
+    if len(y) > _MAX_CHART_SAMPLES:
+        stretches = np.array_split(np.arange(len(y)), _MAX_CHART_SAMPLES)
         kept = [stretch[np.nan_to_num(y[stretch], nan=-np.inf).argmax()] for stretch in stretches]
         x, y = x[kept], y[kept]
     return series._asdict() | {

@@ -16,7 +16,7 @@ from mcap.stream_reader import StreamReader, breakup_chunk
 from lsq_ros.io import limits
 from lsq_ros.io.bags.storage import Record, Storage, Topic
 
-_OPCODE_AND_LENGTH = 9
+_RECORD_HEADER_BYTES = 9
 
 
 class McapFile(Storage):
@@ -68,17 +68,17 @@ class McapFile(Storage):
 
     def _file_records(self) -> Iterator[object]:
         with open(self.path, "rb") as file:
-            following = 0
+            next_record = 0
             try:
                 for record in StreamReader(file, emit_chunks=True, record_size_limit=limits.MAX_RECORD_BYTES).records:
-                    following = file.tell()
+                    next_record = file.tell()
                     if isinstance(record, Chunk):
                         yield from breakup_chunk(_bounded(record), validate_crc=True)
                     else:
                         yield record
             except EndOfFile:
-                file.seek(following)
-                if file.read(_OPCODE_AND_LENGTH)[:1] != bytes([Opcode.CHUNK]):
+                file.seek(next_record)
+                if file.read(_RECORD_HEADER_BYTES)[:1] != bytes([Opcode.CHUNK]):
                     raise
                 start = io.BytesIO(_start_of(_bounded(Chunk.read(ReadDataStream(file)))))
                 yield from StreamReader(start, skip_magic=True, emit_chunks=True).records

@@ -51,7 +51,7 @@ def to_cdr(topic: Topic, raw: bytes) -> bytes:
 
 
 def _decompressed(topic: Topic, raw: bytes) -> bytes:
-    """CDR starts with a zero byte, so messages that the recorder compressed one by one tell themselves apart."""
+    """Unpacks a message that was compressed singly. CDR starts with a zero byte, so zstd's magic is unambiguous."""
     if topic.encoding == "cdr" and raw[:4] == ZSTD_MAGIC:
         return read_bounded(cast(BinaryIO, zstandard.ZstdDecompressor().stream_reader(io.BytesIO(raw))))
     return raw

@@ -48,7 +48,8 @@ class Storage(ABC):
     def __init__(self, path: Path) -> None:
         self.path = path
         self.topics: dict[str, Topic] = {}
-        self.start = self.end = 0
+        self.start = 0
+        self.end = 0
         self.damaged = False
         try:
             self._read_index()
@@ -75,7 +76,8 @@ class Storage(ABC):
         try:
             for topic, time, _ in self._read_in_sequence():
                 topic.count += 1
-                self.start, self.end = min(self.start, time) if total else time, max(self.end, time)
+                self.start = min(self.start, time) if total else time
+                self.end = max(self.end, time)
                 total += 1
         except Exception as error:
             if not total:

@@ -7,7 +7,11 @@ from typing import Any
 
 @dataclass
 class Findings:
-    """`holds` has facts by name, and `topics` a row for each topic of a bag."""
+    """What `lsq inspect` prints.
+
+    `holds` has facts about the file by name, and `topics` a row for each topic of a bag. `uses` says what a replay
+    would take from it, `missing` lists problems in words, and `commands` are shell commands to try.
+    """
 
     kind: str
     holds: dict[str, Any] = field(default_factory=dict)
@@ -17,5 +21,5 @@ class Findings:
     commands: list[str] = field(default_factory=list)
 
     def suggest(self, *words: object) -> None:
-        """Adds a command, quoted so that names from the file stay names in a shell."""
+        """Adds a command, with names from the file quoted for the shell."""
         self.commands.append(shlex.join(map(str, words)))

@@ -16,11 +16,12 @@ from lsq_ros.io.sources.truth import POSE_TYPES
 from lsq_ros.slam.scans import CloudScan, DepthScan, DroppedScan, LaserScan, ReadyScan
 from lsq_ros.support.errors import InputError
 
-_SAMPLE = 20
+# Enough for a median rate and size, and quick on any bag.
+_SAMPLED_SCANS = 20
 
 
 def inspect_source(source: Source, path: Path) -> Findings:
-    """A log or a folder."""
+    """Inspects a CARMEN log or a folder."""
     findings = Findings("recording")
     _sample(source, findings)
     findings.suggest("lsq", "replay", path, "-o", "run")
@@ -28,7 +29,7 @@ def inspect_source(source: Source, path: Path) -> Findings:
 
 
 def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
-    """A bag. One that cannot be replayed is still listed, with the reason."""
+    """Inspects a bag. One that cannot be replayed is still listed, with the reason."""
     seconds = (bag.end - bag.start) * 1e-9
     findings = Findings("bag", {"seconds": round(seconds, 3), "messages": sum(t.count for t in bag.topics.values())})
     for name, topic in sorted(bag.topics.items()):
@@ -78,7 +79,7 @@ def _sample(source: Source, findings: Findings) -> None:
     sweeps = []
     drops = []
     with_wheels = False
-    for event in islice((event for event in source if isinstance(event, ReadyScan | DroppedScan)), _SAMPLE):
+    for event in islice((event for event in source if isinstance(event, ReadyScan | DroppedScan)), _SAMPLED_SCANS):
         if isinstance(event, DroppedScan):
             drops.append(event.reason)
             continue

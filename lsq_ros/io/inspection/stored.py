@@ -16,7 +16,8 @@ from lsq_ros.slam.backend.storage.store_format import APPLICATION_ID
 from lsq_ros.slam.records import INDEX_BITS
 
 _CARMEN_WORDS = {"FLASER", "ROBOTLASER1", "RAWLASER1", "ODOM", "PARAM"}
-_LINES_LOOKED_AT = 200
+# Lines that decide a text file's kind: more than any header of comments or parameters.
+_SNIFFED_LINES = 200
 
 
 def kind_of_file(path: Path) -> str | None:
@@ -29,7 +30,7 @@ def kind_of_file(path: Path) -> str | None:
         return "cloud"
     if is_bag(path) or path.name.lower() == "depth.txt":
         return None
-    rows = [words for line in islice(read_lines(path), _LINES_LOOKED_AT) if (words := line.partition("#")[0].split())]
+    rows = [words for line in islice(read_lines(path), _SNIFFED_LINES) if (words := line.partition("#")[0].split())]
     if any(words[0].upper() in _CARMEN_WORDS for words in rows):
         return None
     numeric = [words for words in rows if re.match(r"[-+.\d\"]", words[0])]
@@ -55,15 +56,14 @@ def inspect_graph(path: Path) -> Findings:
         ends = np.searchsorted(keys, batch.keys)
         pairs += [ends[:, [0, column]] for column in range(ends.shape[1])]
     first, second = np.concatenate(pairs).T
-    pieces = connected_components(coo_matrix((np.ones(len(first)), (first, second)), (len(keys),) * 2), directed=False)[
-        0
-    ]
+    adjacency = coo_matrix((np.ones(len(first)), (first, second)), (len(keys),) * 2)
+    components, _ = connected_components(adjacency, directed=False)
     fixed = keys[graph.status(keys) == Status.FIXED]
     holds = {
         "format": file.format,
         "variables": dict(Counter(graph.kind(key).__name__ for key in keys.tolist())),
         "factors": dict(factors),
-        "pieces": int(pieces),
+        "pieces": int(components),
         "chi2": None if len(file.unplaced) else float(graph.chi2()),
     }
     anchor = f"FIX {', '.join(map(str, fixed[:10]))}" if len(fixed) else "a prior if there is one, else the lowest id"
@@ -74,8 +74,8 @@ def inspect_graph(path: Path) -> Findings:
         )
     if isolated := len(keys) - len(np.unique(second)):
         findings.missing.append(f"{isolated} variables have no edge.")
-    if pieces > 1:
-        findings.missing.append(f"No edge joins the graph's {pieces} pieces; each is solved alone.")
+    if components > 1:
+        findings.missing.append(f"The graph has {components} connected components; each is solved alone.")
     findings.missing += [f"{count} lines have the unknown tag {tag}." for tag, count in file.unknown_tags.items()]
     findings.suggest("lsq", "optimize", path, "-o", "optimized.txt" if file.format == "bal" else "optimized.g2o")
     return findings

@@ -1,4 +1,4 @@
-"""Decoders of ROS messages. They go by attribute, so rclpy's messages and a bag's serve alike."""
+"""Decoders of ROS messages. They only read attributes, so they take rclpy's messages and a bag's alike."""
 
 from lsq_ros.io.messages.decoder import ScanDecoder
 from lsq_ros.io.messages.depth import pinhole_of

@@ -16,13 +16,14 @@ from lsq_ros.io.intrinsics import read_intrinsics
 from lsq_ros.io.messages.depth import camera_for_image, compressed_pixels_of, pinhole_of, pixels_of, to_metres
 from lsq_ros.io.messages.motion import stamp_of
 from lsq_ros.io.messages.point_fields import fields_of, measured_points
-from lsq_ros.io.messages.point_times import LONGEST_SWEEP, PointTimes
+from lsq_ros.io.messages.point_times import MAX_SWEEP_SECONDS, PointTimes
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
+# Metres. Depth cameras work within this range, so a median outside it suggests a wrong scale.
 _PLAUSIBLE_MEDIAN_DEPTH = (0.1, 6.0)
 _LIVOX_POINT = np.dtype([("offset_time", "u4"), ("x", "f4"), ("y", "f4"), ("z", "f4")])
 
@@ -72,12 +73,12 @@ class ScanDecoder:
             raise InputError(
                 f"The scan's angle_min {start:g} and angle_increment {increment:g} are no sweep in radians."
             )
-        shortest = message.range_min if message.range_min > 0 else 0.0
-        longest = message.range_max if message.range_max > shortest else np.inf
+        min_range = message.range_min if message.range_min > 0 else 0.0
+        max_range = message.range_max if message.range_max > min_range else np.inf
         with np.errstate(invalid="ignore", over="ignore"):
-            beams = np.flatnonzero((ranges > 0) & (ranges >= np.float32(shortest)) & (ranges < np.float32(longest)))
+            beams = np.flatnonzero((ranges > 0) & (ranges >= np.float32(min_range)) & (ranges < np.float32(max_range)))
         times = None
-        if 0 < abs(period) * len(ranges) <= LONGEST_SWEEP:
+        if 0 < abs(period) * len(ranges) <= MAX_SWEEP_SECONDS:
             times = (beams * period).astype(np.float32)
         else:
             self._note("The scans have no usable time_increment, so they are not deskewed.")
@@ -123,7 +124,7 @@ class ScanDecoder:
 
 
 def laser_points(ranges: Floats, angles: Floats) -> Floats:
-    """The (n, 2) float32 ends of beams."""
+    """The (n, 2) float32 end points of beams with (n,) ranges in metres and angles in radians."""
     return np.stack([ranges * np.cos(angles), ranges * np.sin(angles)], axis=1).astype(np.float32)
 
 

@@ -77,7 +77,7 @@ def read_depth_image(file: Path | io.BytesIO, name: object) -> NDArray[Any]:
 
 
 def to_metres(pixels: NDArray[Any], units_per_metre: float) -> Floats:
-    """float32 depths, with 0 wherever the sensor had no reading."""
+    """float32 depths, with 0 wherever the sensor measured nothing."""
     integers = pixels.dtype.kind != "f"
     with np.errstate(over="ignore", invalid="ignore"):
         depth = pixels.astype(np.float32)

@@ -1,4 +1,4 @@
-"""Stamps, poses, transforms, odometry and gyro readings."""
+"""Stamps, poses, transforms, odometry and gyro measurements."""
 
 from typing import Any
 

@@ -11,7 +11,8 @@ from lsq_ros.support.errors import InputError
 from lsq_ros.support.jit import compiled
 
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
-_FARTHEST = 1e9
+# Metres. A larger value is a driver's code for "no return", or garbage.
+_MAX_COORDINATE = 1e9
 
 
 def fields_of(cloud: Any) -> Fields:
@@ -65,5 +66,5 @@ def _keep_measured(columns: Floats, times: Floats, points: Floats, kept_times: F
         if len(times):
             kept_times[count] = times[i]
         size = abs(x) + abs(y) + abs(z)
-        count += (size > 0.0) & (size < _FARTHEST)  # NaN fails both. No branch, as returns and gaps alternate.
+        count += (size > 0.0) & (size < _MAX_COORDINATE)  # NaN fails both. No branch, as returns and gaps alternate.
     return count

@@ -50,7 +50,7 @@ class BagSource(Source):
             name = record.topic.name
             try:
                 if name == config.topic:
-                    yield from self._admit(record, gate, decoder)
+                    yield from self._decode_scan(record, gate, decoder)
                 elif event := handlers[name](self.bag.decode(record.topic, record.raw)):
                     yield event
             except InputError as error:
@@ -77,7 +77,7 @@ class BagSource(Source):
             config.imu_topic: partial(gyro_of, gate),
         }
 
-    def _admit(self, record: Record, gate: ScanGate, decoder: ScanDecoder) -> Iterator[DroppedScan]:
+    def _decode_scan(self, record: Record, gate: ScanGate, decoder: ScanDecoder) -> Iterator[DroppedScan]:
         decoders: dict[str, Callable[[Any], Scan]] = {
             topics.CLOUD: decoder.cloud,
             topics.LASER: decoder.laser,

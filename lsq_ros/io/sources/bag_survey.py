@@ -1,4 +1,4 @@
-"""A look ahead into a bag, which settles the topics and frames that a replay uses."""
+"""Reads the start of a bag to choose the topics and frames that a replay uses."""
 
 from contextlib import suppress
 
@@ -10,7 +10,8 @@ from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.support.errors import InputError
 
-_LOOK_AHEAD = 30 * 10**9  # Nanoseconds of moving transforms that are read to learn the tree.
+# How much of /tf is read to learn the tree. It allows for nodes that start well after the sensor.
+_TF_LOOK_AHEAD_NS = 30 * 10**9
 _USUAL_BASES = ("base_link", "base_footprint")
 
 
@@ -48,7 +49,7 @@ class BagSurvey:
         self.config = config.model_copy(update=chosen)
 
     def add_static_transforms(self, gate: ScanGate) -> None:
-        """They hold from the start, wherever in the bag they were recorded."""
+        """Adds all of /tf_static, which holds from the start wherever in the bag it was recorded."""
         for _, message in self.bag.decoded(self._static_tf):
             with suppress(InputError):
                 feed_transforms(gate, message, static=True)
@@ -81,14 +82,14 @@ class BagSurvey:
         self.add_static_transforms(gate)
         first_scan = next((record.time for record in self.bag.messages([self.scans.name])), self.bag.start)
         for record, message in self.bag.decoded(self.moving_tf):
-            if record.time > first_scan + _LOOK_AHEAD:
+            if record.time > first_scan + _TF_LOOK_AHEAD_NS:
                 break
             with suppress(InputError):  # Reported when its turn comes.
                 feed_transforms(gate, message, static=False)
         return gate.transforms
 
     def _choose_base(self, wanted: str) -> str:
-        """A base that the user named must be there; the default gives way to what the bag has."""
+        """A base frame that the user named must exist. The default falls back to a usual name, then to the sensor."""
         if not wanted or self.tree.connected(wanted, self.frame):
             return wanted or self.frame
         frames = self.tree.frames()
@@ -101,7 +102,7 @@ class BagSurvey:
         return next((frame for frame in bases if self.tree.connected(frame, self.frame)), self.frame)
 
     def _choose_wheel_frame(self, wanted: str) -> str:
-        """robot1/base_link moves in robot1/odom."""
+        """Also tries the base's prefix: robot1/base_link moves in robot1/odom."""
         prefixed = frame_name(f"{self._base.rpartition('/')[0]}/{wanted}")
         return next((frame for frame in (wanted, prefixed) if self.tree.connected(frame, self._base)), wanted)
 

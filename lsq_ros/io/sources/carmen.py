@@ -17,7 +17,8 @@ from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
 _TAGS = ("FLASER", "ROBOTLASER1", "RAWLASER1")  # Logs repeat one sweep under several; the first present is used.
-_LONGEST_RETURN = 80.0  # Above this, SICK scanners send codes and not ranges.
+# Metres. Above this, SICK scanners send status codes and not ranges.
+_MAX_RANGE = 80.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +27,7 @@ class _Sweep:
     ranges: Floats
     start: float
     increment: float
-    longest: float
+    max_range: float
     poses: Floats | None  # The laser's and the robot's (x, y, heading) by odometry.
 
 
@@ -40,19 +41,19 @@ class CarmenSource(Source):
         self._path = path
         self._config = config
         counts = dict.fromkeys(_TAGS, 0)
-        self._largest = 0.0
-        self._offset = 0.0
+        self._largest_range = 0.0
+        self._mount_offset = 0.0
         self._last_line = 0
         for tag, words, number in self._lines(None):
             self._last_line = number
             try:
                 if tag == "PARAM" and words[0] == "robot_frontlaser_offset":
-                    self._offset = float(_numbers(words[1:2], 1)[0])
+                    self._mount_offset = float(_numbers(words[1:2], 1)[0])
                 elif tag in counts:
                     counts[tag] += 1
                 if tag == "FLASER":  # It states no maximum range, so the log's largest stands for it.
                     ranges = _parse(tag, words).ranges
-                    self._largest = float(ranges.max(initial=self._largest, where=np.isfinite(ranges)))
+                    self._largest_range = float(ranges.max(initial=self._largest_range, where=np.isfinite(ranges)))
             except (ValueError, IndexError):
                 continue  # Reported when the scan's turn comes.
         self._tag = self._choose(counts)
@@ -88,10 +89,10 @@ class CarmenSource(Source):
                     yield self._ready(sweep)
 
     def _ready(self, sweep: _Sweep) -> ReadyScan:
-        longest = min(sweep.longest or self._largest, _LONGEST_RETURN)
-        beams = np.flatnonzero((sweep.ranges > 0) & (sweep.ranges < longest))
+        max_range = min(sweep.max_range or self._largest_range, _MAX_RANGE)
+        beams = np.flatnonzero((sweep.ranges > 0) & (sweep.ranges < max_range))
         scan = LaserScan(sweep.stamp, "laser", laser_points(sweep.ranges[beams], sweep.start + beams * sweep.increment))
-        mount = np.array([self._offset, 0.0, 0.0])
+        mount = np.array([self._mount_offset, 0.0, 0.0])
         if sweep.poses is None:
             return ReadyScan(scan, se2.to_matrix(mount))
         laser, robot = sweep.poses
@@ -116,7 +117,7 @@ def _parse(tag: str, words: list[str]) -> _Sweep:
         ranges = np.array(words[1 : 1 + count], float)
         poses = _numbers(words[1 + count : -3], 6).reshape(2, 3)
         return _Sweep(parse_stamp(words[-3]), ranges, -np.pi / 2, increment, 0.0, poses)
-    _, start, _, increment, longest = _numbers(words[:5], 5)
+    _, start, _, increment, max_range = _numbers(words[:5], 5)
     count = int(words[7])
     rest = 8 + count
     if words[rest].isdigit():  # The number of remissions, which the oldest logs lack.
@@ -124,7 +125,7 @@ def _parse(tag: str, words: list[str]) -> _Sweep:
     if count < 2 or rest > len(words) - (9 if tag == "ROBOTLASER1" else 3):
         raise ValueError
     both = _numbers(words[rest : rest + 6], 6).reshape(2, 3) if tag == "ROBOTLASER1" else None
-    return _Sweep(parse_stamp(words[-3]), np.array(words[8 : 8 + count], float), start, increment, longest, both)
+    return _Sweep(parse_stamp(words[-3]), np.array(words[8 : 8 + count], float), start, increment, max_range, both)
 
 
 def _numbers(words: list[str], count: int) -> Floats:

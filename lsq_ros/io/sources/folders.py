@@ -19,6 +19,7 @@ from lsq_ros.support.errors import InputError
 
 _SCAN_FOLDERS = (".", "velodyne", "velodyne_points/data", "data", "scans", "points", "lidar", "pcd")
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "intrinsics.txt")
+# The TUM RGB-D data set's default camera, and its depth units a metre.
 _TUM_INTRINSICS = "525 525 319.5 239.5"
 _TUM_SCALE = 5000.0
 _STAMP_AND_FILE = re.compile(r"""["']?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)["']?[\s,;|]+["']?(.*?)["']?[\s,;|]*""", re.I)

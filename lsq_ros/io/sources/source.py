@@ -10,7 +10,10 @@ Event = ReadyScan | DroppedScan | GyroMeasurement | Observation
 
 
 class Source(ABC):
-    """A recording. Each iteration streams it from the start."""
+    """A recording. Each iteration streams its events from the start, in the order in which a node would get them.
+
+    To read a new kind of recording, subclass this and add a case to `open_source`.
+    """
 
     name: str
     sensor: Sensor

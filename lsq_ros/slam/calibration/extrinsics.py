@@ -1,10 +1,10 @@
-"""A sensor's mount and time offset, from its trajectory and the base's."""
+"""Hand-eye calibration: a sensor's mount and time offset, from its trajectory and the base's."""
 
 import numpy as np
 
 from lsq_ros.factors.calibration import Extrinsics
 from lsq_ros.geometry import se3, so3
-from lsq_ros.slam.calibration.fit import Calibration, Model, fit
+from lsq_ros.slam.calibration.fit import Calibration, CalibrationModel, fit
 from lsq_ros.slam.calibration.series import TimeSeries, shared_intervals
 from lsq_ros.support.arrays import Differentiable, Floats, Ints
 
@@ -20,10 +20,10 @@ def calibrate_extrinsics(
     origin = int(sensor_stamps.min(initial=np.iinfo(np.int64).max))
     base = TimeSeries(base_stamps, se3.from_matrix(base_poses), origin)
     sensor = TimeSeries(sensor_stamps, se3.from_matrix(sensor_poses), origin)
-    return fit(_Model(base, sensor, max_time_offset))
+    return fit(_HandEyeModel(base, sensor, max_time_offset))
 
 
-class _Model(Model):
+class _HandEyeModel(CalibrationModel):
     factor = Extrinsics()
     names = ("x", "y", "z", "roll", "pitch", "yaw", "time_offset")
     axes = 3
@@ -32,11 +32,11 @@ class _Model(Model):
         self._base = base
         self._sensor = sensor
         self._max_offset = max_offset
-        self._reach = max(base.period, sensor.period, 0.05)
-        offset = _rough_offset(base, sensor, max_offset)
-        self._intervals = shared_intervals(sensor, base, offset, 2 * self._reach if max_offset else 0.0)
+        self._difference_step = max(base.period, sensor.period, 0.05)
+        offset = _initial_offset(base, sensor, max_offset)
+        self._intervals = shared_intervals(sensor, base, offset, 2 * self._difference_step if max_offset else 0.0)
         self._sensor_motions = sensor.motions(self._intervals)
-        rotation = _rough_rotation(base.motions(self._intervals + offset), self._sensor_motions)
+        rotation = _initial_rotation(base.motions(self._intervals + offset), self._sensor_motions)
         self.guess = np.append(np.zeros(3), rotation), np.array([offset])
         self.known = () if max_offset else ("time_offset",)
 
@@ -58,11 +58,14 @@ class _Model(Model):
 
     def _twists(self, series: TimeSeries, intervals: Floats) -> list[Floats]:
         """By central differences, whose noise is independent of the pose between them. Zero where clocks agree."""
-        scale = 1 / (2 * self._reach) if self._max_offset else 0.0
-        return [se3.log(series.motions(times[:, None] + [-self._reach, self._reach])) * scale for times in intervals.T]
+        scale = 1 / (2 * self._difference_step) if self._max_offset else 0.0
+        return [
+            se3.log(series.motions(times[:, None] + [-self._difference_step, self._difference_step])) * scale
+            for times in intervals.T
+        ]
 
 
-def _rough_offset(base: TimeSeries, sensor: TimeSeries, limit: float) -> float:
+def _initial_offset(base: TimeSeries, sensor: TimeSeries, limit: float) -> float:
     """The offset at which both turn by the same angles, which no mount changes; zero unless one fits clearly better."""
     intervals = shared_intervals(sensor, base)[:2000]
     turned = np.linalg.norm(so3.log(sensor.motions(intervals)[:, 3:]), axis=1)
@@ -77,7 +80,7 @@ def _rough_offset(base: TimeSeries, sensor: TimeSeries, limit: float) -> float:
     return float(offsets[misfit.argmin()]) if misfit.min() < 0.5 * misfit[steps] else 0.0
 
 
-def _rough_rotation(base_motions: Floats, sensor_motions: Floats) -> Floats:
+def _initial_rotation(base_motions: Floats, sensor_motions: Floats) -> Floats:
     """The rotation that best aligns the axes of turning, and then the directions of travel."""
     correlation = 1e-9 * np.eye(3)
     for weight, part in ((1.0, slice(3, 6)), (0.1, slice(0, 3))):

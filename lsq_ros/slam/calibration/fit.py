@@ -1,8 +1,8 @@
-"""Fitting a calibration, and finding what the motion does not reveal.
+"""Fits a calibration, and finds the parameters that the motion leaves unobservable.
 
-Noise looks like motion to a Hessian: a car on a flat road seems to pitch a little, and so seems to reveal a sensor's
-height. So the Jacobian is built twice, from each recording. Where the two differ about as much as they weigh, the
-information is noise.
+Noise inflates the Hessian: a car on a flat road seems to pitch a little, so a sensor's height seems observable. The
+Jacobian is therefore built twice, once from each recording. Along a direction where the difference of the two is about
+as large as the Jacobian itself, the information comes from noise.
 """
 
 from abc import ABC, abstractmethod
@@ -15,9 +15,12 @@ from lsq_ros.solver import Factor, Graph, Kernel, Solver, SolverConfig
 from lsq_ros.solver.model.factor import linearization_of
 from lsq_ros.support.arrays import Differentiable, Floats
 
+# Solves with every parameter free, then with the unobservable ones held. The noise is estimated anew before each.
 _FREE_PASSES = 4
 _HELD_PASSES = 3
-_SIGNAL_OVER_NOISE = 3.0
+# A direction is observable if its information is this many times what noise alone would give.
+_MIN_SIGNAL_TO_NOISE = 3.0
+# An interval further off is a jump in one trajectory. It is also the width of the Cauchy loss.
 _OUTLIER_SIGMAS = 5.0
 
 
@@ -39,7 +42,7 @@ class Calibration:
     rotation_noise: float
 
 
-class Model(ABC):
+class CalibrationModel(ABC):
     """A calibration problem on two variables: the mount, and a vector of other parameters."""
 
     factor: Factor
@@ -63,8 +66,8 @@ class Model(ABC):
         """The mount as a 4×4 matrix."""
 
 
-class _StayAtGuess(Factor):
-    def __init__(self, model: Model) -> None:
+class _GuessPrior(Factor):
+    def __init__(self, model: CalibrationModel) -> None:
         self.variables = model.factor.variables
         self.model = model
 
@@ -72,38 +75,40 @@ class _StayAtGuess(Factor):
         return self.model.change(mount, others)
 
 
-def fit(model: Model) -> Calibration:
+def fit(model: CalibrationModel) -> Calibration:
     """Alternates between solving, and estimating the noise and the unobservable directions."""
-    stay = _StayAtGuess(model)
+    prior = _GuessPrior(model)
     estimate = model.guess
     count = len(model.names)
-    hidden: Floats = np.zeros((count, 0))
+    unobservable: Floats = np.zeros((count, 0))
     for done in range(_FREE_PASSES + _HELD_PASSES + 1):
         rows, twin_rows = model.rows(*estimate)
         error, jacobian = _linearize(model.factor, estimate, rows)
         noise = np.concatenate([_noise(part) for part in np.split(error, [model.axes], axis=1)])
         inlier = np.linalg.norm(error / noise, axis=1) < _OUTLIER_SIGMAS
         if done >= _FREE_PASSES:
-            by_name = np.linalg.inv(_linearize(stay, estimate, np.zeros((1, 1)))[1][0])
+            by_name = np.linalg.inv(_linearize(prior, estimate, np.zeros((1, 1)))[1][0])
             own, twin = (
                 ((full[inlier] / noise[:, None]) @ by_name).reshape(-1, count)
                 for full in (jacobian, _linearize(model.factor, estimate, twin_rows)[1])
             )
-            hidden = _hidden_directions(own, twin)
+            unobservable = _unobservable_directions(own, twin)
         if done < _FREE_PASSES + _HELD_PASSES:
-            firmness = 0.01 * np.eye(count) + hidden @ hidden.T * 1e4 * len(rows) / noise.min() ** 2
-            estimate = _solve(model.factor, estimate, rows, noise, stay, firmness)
+            prior_information = (
+                0.01 * np.eye(count) + unobservable @ unobservable.T * 1e4 * len(rows) / noise.min() ** 2
+            )
+            estimate = _solve(model.factor, estimate, rows, noise, prior, prior_information)
 
-    visible = null_space(hidden.T) if hidden.size else np.eye(count)
-    variances = np.diag(visible @ np.linalg.inv((own @ visible).T @ (own @ visible)) @ visible.T)
+    observable = null_space(unobservable.T) if unobservable.size else np.eye(count)
+    variances = np.diag(observable @ np.linalg.inv((own @ observable).T @ (own @ observable)) @ observable.T)
     directions = [
         {name: round(float(weight), 2) for name, weight in zip(model.names, row, strict=True) if abs(weight) >= 0.1}
-        for row in _simplest_basis(hidden)
+        for row in _simplest_basis(unobservable)
         if model.names[np.abs(row).argmax()] not in model.known
     ]
-    unnumbered = set(model.known).union(*directions)
+    without_sigma = set(model.known).union(*directions)
     sigmas = {
-        name: None if name in unnumbered else float(np.sqrt(variance))
+        name: None if name in without_sigma else float(np.sqrt(variance))
         for name, variance in zip(model.names, variances, strict=True)
     }
     values = dict(zip(model.names[-len(estimate[1]) :], estimate[1].tolist(), strict=True))
@@ -116,39 +121,44 @@ def _linearize(factor: Factor, estimate: tuple[Floats, Floats], rows: Floats) ->
 
 
 def _noise(errors: Floats) -> Floats:
-    """One sigma for all columns, which a tenth of wild rows does not move."""
+    """One sigma for all columns, robust to a tenth of the rows being outliers."""
     squared = (errors**2).mean(axis=1)
     typical = squared[squared <= 4 * np.quantile(squared, 0.85)].mean()
     return np.full(errors.shape[1], max(np.sqrt(typical), 1e-6))
 
 
 def _solve(
-    factor: Factor, estimate: tuple[Floats, Floats], rows: Floats, noise: Floats, stay: Factor, firmness: Floats
+    factor: Factor,
+    estimate: tuple[Floats, Floats],
+    rows: Floats,
+    noise: Floats,
+    prior: Factor,
+    prior_information: Floats,
 ) -> tuple[Floats, Floats]:
     graph = Graph()
     for key, (kind, value) in enumerate(zip(factor.variables, estimate, strict=True)):
         graph.add_variables(kind, key, value)
     keys = np.tile(np.arange(2, dtype=np.uint64), (len(rows), 1))
     graph.add_factors(factor, keys, rows, np.diag(noise**-2), kernel=Kernel("cauchy", _OUTLIER_SIGMAS))
-    graph.add_factors(stay, keys[:1], np.zeros((1, 1)), firmness)
+    graph.add_factors(prior, keys[:1], np.zeros((1, 1)), prior_information)
     Solver(SolverConfig(max_iterations=6, cost_tolerance=1e-4)).solve(graph)
     return graph.value(0), graph.value(1)
 
 
-def _hidden_directions(own: Floats, twin: Floats) -> Floats:
+def _unobservable_directions(own: Floats, twin: Floats) -> Floats:
     """Orthonormal columns: where information is mostly noise, or leaves a sigma over half a unit."""
     information = own.T @ own
     floor = (1 + 1e-12 * np.trace(information)) * np.eye(len(information))
     ratios, directions = eigh(information, (own - twin).T @ (own - twin) + floor)
-    return np.linalg.qr(directions[:, ratios < _SIGNAL_OVER_NOISE])[0]
+    return np.linalg.qr(directions[:, ratios < _MIN_SIGNAL_TO_NOISE])[0]
 
 
 def _simplest_basis(columns: Floats) -> Floats:
-    """Unit rows that span the same space, each led by a parameter that the others lack."""
+    """Unit rows that span the same space, in reduced echelon form so that each names few parameters."""
     rows = columns.T.copy()
     for index, row in enumerate(rows):
-        row /= row[lead := np.abs(row).argmax()]
+        row /= row[pivot := np.abs(row).argmax()]
         others = np.arange(len(rows)) != index
-        rows[others] -= rows[others, lead, None] * row
+        rows[others] -= rows[others, pivot, None] * row
     rows /= np.linalg.norm(rows, axis=1, keepdims=True)
     return rows[np.argsort(np.abs(rows).argmax(axis=1))]

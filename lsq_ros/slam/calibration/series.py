@@ -6,7 +6,8 @@ from lsq_ros.geometry import se3
 from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.errors import InputError
 
-FEWEST_INTERVALS = 10
+# Fewer motions cannot give both seven parameters and an estimate of the noise.
+MIN_INTERVALS = 10
 # Long enough for motion to stand out from noise, short enough for little drift.
 _INTERVAL_SECONDS = 0.5
 
@@ -16,7 +17,7 @@ class TimeSeries:
 
     def __init__(self, stamps: Ints, values: Floats, origin: int) -> None:
         stamps, first = np.unique(stamps, return_index=True)
-        if len(stamps) <= FEWEST_INTERVALS:
+        if len(stamps) <= MIN_INTERVALS:
             raise InputError(f"{len(stamps)} stamps are too few to calibrate from. Record some seconds of motion.")
         self.times = (stamps - origin) / 1e9
         self.values = values[first]
@@ -46,10 +47,10 @@ class TimeSeries:
 def shared_intervals(sensor: TimeSeries, other: TimeSeries, offset: float = 0.0, margin: float = 0.0) -> Floats:
     """(start, end) rows of sensor times, one after another, that `other` covers at `offset` ± `margin`."""
     times = sensor.times[other.covers(sensor.times + offset - margin) & other.covers(sensor.times + offset + margin)]
-    stride = max(1, min(round(_INTERVAL_SECONDS / sensor.period), len(times) // (3 * FEWEST_INTERVALS)))
+    stride = max(1, min(round(_INTERVAL_SECONDS / sensor.period), len(times) // (3 * MIN_INTERVALS)))
     intervals = np.stack([times[:-stride:stride], times[stride::stride]], -1)
     intervals = intervals[intervals[:, 1] - intervals[:, 0] < 3 * stride * sensor.period]
-    if len(intervals) < FEWEST_INTERVALS:
+    if len(intervals) < MIN_INTERVALS:
         raise InputError(
             f"The recordings share too little time: the sensor's lasts {sensor.times[-1] - sensor.times[0]:.1f} s, and "
             f"the other starts {other.times[0] - sensor.times[0]:.1f} s after it and lasts "

@@ -4,12 +4,13 @@ import numpy as np
 
 from lsq_ros.factors.calibration import DifferentialDrive
 from lsq_ros.geometry import se2, se3
-from lsq_ros.slam.calibration.fit import Calibration, Model, fit
+from lsq_ros.slam.calibration.fit import Calibration, CalibrationModel, fit
 from lsq_ros.slam.calibration.series import TimeSeries, shared_intervals
 from lsq_ros.support.arrays import Differentiable, Floats, Ints
 from lsq_ros.support.errors import InputError
 
-_STEPS = 10
+# Arcs that each interval's wheel motion is integrated over, since its curvature changes.
+_STEPS_PER_INTERVAL = 10
 
 
 def calibrate_wheels(
@@ -21,14 +22,14 @@ def calibrate_wheels(
     """
     origin = int(sensor_stamps.min(initial=np.iinfo(np.int64).max))
     return fit(
-        _Model(
+        _DifferentialDriveModel(
             TimeSeries(wheel_stamps, wheel_angles, origin),
             TimeSeries(sensor_stamps, se3.from_matrix(sensor_poses), origin),
         )
     )
 
 
-class _Model(Model):
+class _DifferentialDriveModel(CalibrationModel):
     factor = DifferentialDrive()
     names = ("x", "y", "yaw", "left_radius", "right_radius", "separation")
     axes = 2
@@ -36,14 +37,14 @@ class _Model(Model):
     def __init__(self, wheels: TimeSeries, sensor: TimeSeries) -> None:
         intervals = shared_intervals(sensor, wheels)
         self._motions = se2.from_matrix(se3.to_matrix(sensor.motions(intervals)))
-        times = np.linspace(intervals[:, 0], intervals[:, 1], _STEPS + 1, axis=1)
+        times = np.linspace(intervals[:, 0], intervals[:, 1], _STEPS_PER_INTERVAL + 1, axis=1)
         self._turns = np.diff(np.stack([np.interp(times, wheels.times, side) for side in wheels.values.T], -1), axis=1)
-        self.guess = _rough_guess(self._turns.sum(axis=1), se2.log(self._motions))
+        self.guess = _initial_guess(self._turns.sum(axis=1), se2.log(self._motions))
 
     def rows(self, mount: Floats, others: Floats) -> tuple[Floats, Floats]:
         forward, _, turn = se2.log(se2.compose(se2.compose(mount, self._motions), se2.inverse(mount))).T
         implied = (forward[:, None] + np.outer(turn, [-0.5, 0.5]) * others[2]) / others[:2]
-        twin = self._turns + (implied - self._turns.sum(axis=1))[:, None] / _STEPS
+        twin = self._turns + (implied - self._turns.sum(axis=1))[:, None] / _STEPS_PER_INTERVAL
         own_rows, twin_rows = (
             np.hstack([self._motions, turns.reshape(len(turns), -1)]) for turns in (self._turns, twin)
         )
@@ -56,7 +57,7 @@ class _Model(Model):
         return se2.to_matrix(mount)
 
 
-def _rough_guess(turned: Floats, twists: Floats) -> tuple[Floats, Floats]:
+def _initial_guess(turned: Floats, twists: Floats) -> tuple[Floats, Floats]:
     """Takes the wheels to be alike, and the sensor to be at the base's origin."""
     mean = turned.mean(axis=1)
     difference = turned[:, 1] - turned[:, 0]

@@ -1,4 +1,4 @@
-"""Solving a tiny graph first, so that compiling and loading kernels is not counted as a real solve's time."""
+"""Solves a tiny graph first, so that loading compiled functions is not counted in a real solve's time."""
 
 import numpy as np
 
@@ -9,10 +9,10 @@ from lsq_ros.factors.variables import SE2, Point2, Point3
 from lsq_ros.solver import Covariance, Graph, Status
 
 
-def rehearse(
+def warm_up_solver(
     like: Graph, config: Config, robust: bool = False, incremental: bool = False, covariance: bool = False
 ) -> None:
-    """Runs the kernels that these steps will need on a graph like this one, and changes nothing in it."""
+    """Loads the compiled functions that these steps need on a graph like `like`, which is not changed."""
     rng = np.random.default_rng(0)
     planar = len(like.keys(SE2)) > 0
     layout = (
