@@ -20,7 +20,7 @@ LANDMARK_BIT = 1 << 63
 FIRST_UNNAMED_LANDMARK = 1 << 62
 # The senders of the constraints that the back-end makes: its loop closures, and initial poses given to it.
 LOOP_SENDER = (1 << 64) - 1
-HINT_SENDER = (1 << 64) - 2
+INITIAL_POSE_SENDER = (1 << 64) - 2
 
 NO_POINTS = np.zeros((0, 3), np.float32)
 
@@ -55,7 +55,7 @@ def landmark_key(landmark_id: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A pose worth keeping, with its deskewed, thinned (n, 3) float32 points in the base frame."""
+    """A pose worth keeping, with its deskewed, downsampled (n, 3) float32 points in the base frame."""
 
     key: int
     stamp: int

@@ -1,4 +1,4 @@
-"""The back-end's public face."""
+"""The back-end's interface, and its per-keyframe algorithm, `Backend.update`."""
 
 import logging
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ import numpy as np
 
 from lsq_ros.slam.backend import checks
 from lsq_ros.slam.backend.graph.covariances import CovarianceReply
-from lsq_ros.slam.backend.graph.placement import checked_hint
+from lsq_ros.slam.backend.graph.placement import checked_initial_pose
 from lsq_ros.slam.backend.landmarks.landmarks import Landmark
 from lsq_ros.slam.backend.session import Session
 from lsq_ros.slam.backend.snapshot import Poses, Snapshot
@@ -40,9 +40,9 @@ class Backend(Session):
             raise InputError(f"the map has another keyframe {keyframe.key}; give each run its own trajectory id")
         if self._is_duplicate("keyframes", trajectory_of(keyframe.key), index_of(keyframe.key)):
             return False
-        self._receiver.add_keyframe(keyframe)
-        if keyframe.robot in self._hints and (newest := self._receiver.live_keyframe(keyframe.robot)):
-            self._receiver.follow(newest, self._hints.pop(keyframe.robot))
+        self._active.add_keyframe(keyframe)
+        if keyframe.robot in self._initial_poses and (newest := self._active.live_keyframe(keyframe.robot)):
+            self._active.set_initial_pose(newest, self._initial_poses.pop(keyframe.robot))
         return True
 
     def add_constraint(self, constraint: Constraint) -> bool:
@@ -53,11 +53,11 @@ class Backend(Session):
             raise InputError(f"sender {c.sender} used sequence {c.sequence} for another constraint; number each anew")
         if self._is_duplicate("constraints", c.sender, c.sequence):
             return False
-        self._receiver.add_constraint(c)
+        self._active.add_constraint(c)
         return True
 
     def add_observation(self, observation: Observation) -> bool:
-        """Adds a sight of a landmark. It waits until its robot's pose at its stamp is known."""
+        """Adds an observation of a landmark. It waits until its robot's pose at its stamp is known."""
         observation = checks.checked_observation(observation)
         if self._is_duplicate("observations", observation.sender, observation.sequence):
             return False
@@ -67,17 +67,17 @@ class Backend(Session):
         return True
 
     def add_odometry(self, robot: str, stamp: int, T_odom_base: Floats) -> None:
-        """Optional: it places observations between keyframes better than interpolation does."""
+        """Adds a 4×4 pose at a stamp in ns. Optional: it places observations better than interpolated keyframes do."""
         self._odometry[robot].add(int(stamp), checks.checked_transform(T_odom_base, "T_odom_base"))
 
     def set_initial_pose(self, robot: str, T_map_base: Floats, covariance: Floats | None = None) -> None:
-        """Says roughly where a robot is now. The covariance is in its own axes, 3×3 or 6×6."""
-        if keyframe := self._receiver.live_keyframe(robot):
+        """Says roughly where a robot is now: a 4×4 pose, with a 3×3 or 6×6 covariance in its own axes."""
+        if keyframe := self._active.live_keyframe(robot):
             odometry = self._odometry[robot]
             T_odom_base = odometry.poses[-1] if odometry.stamps and odometry.stamps[-1] >= keyframe.stamp else None
-            self._receiver.follow(keyframe, checked_hint(T_map_base, covariance, T_odom_base))
+            self._active.set_initial_pose(keyframe, checked_initial_pose(T_map_base, covariance, T_odom_base))
         else:
-            self._hints[robot] = checked_hint(T_map_base, covariance)
+            self._initial_poses[robot] = checked_initial_pose(T_map_base, covariance)
         self._changes += 1
 
     def enable_constraint(self, sender: int, sequence: int, enabled: bool) -> None:
@@ -87,17 +87,38 @@ class Backend(Session):
         self._mapper.set_enabled([(sender, sequence)], enabled)
 
     def update(self, max_searches: int | None = None) -> BackendUpdate:
-        """Commits to the store, optimises and closes loops. With a limit on searches, a backlog takes several calls."""
+        """Takes in what was added since the last call. Call it after each keyframe.
+
+        `max_searches` limits the keyframes searched for loops, so that a backlog is spread over several calls.
+        """
         if self._localizer:
             self._changes += self._localizer.busy
             return self._localizer.update()
-        return self._mapper.update(self._odometry, True, max_searches)
+        mapper = self._mapper
+        update = BackendUpdate()
+
+        mapper.apply_constraints()
+        mapper.try_commit()  # Before solving, so that a crash in a long solve loses nothing.
+        update.rejections += mapper.observations.attach(self._odometry, wait=True)
+        for key in list(mapper.closures.unsearched)[:max_searches]:
+            mapper.estimator.solve()
+            decisions = mapper.closures.search(key)
+            mapper.apply_loop_decisions(decisions)
+            update.loops += decisions.accepted
+            update.retracted += decisions.retracted
+            update.rejections += decisions.rejections
+        mapper.estimator.solve()
+        mapper.try_commit()
+
+        update.chi2 = mapper.estimator.chi2
+        update.store_error = mapper.store_error
+        return update
 
     def finish(self) -> BackendUpdate:
         """The last update of a run: it waits for no more keyframes, and solves to convergence."""
         if self._localizer:
             return self.update()
-        update = self._mapper.update(self._odometry, False, None)
+        update = self._update_without_waiting()
         if waiting := self.statistics().waiting:
             logger.warning("%d constraints and observations are unused, as their keyframes never came", waiting)
         update.chi2 = self.optimize().chi2
@@ -105,7 +126,7 @@ class Backend(Session):
 
     def optimize(self) -> Result:
         """Solves the whole graph to convergence."""
-        self._mapper.settle()
+        self._mapper.apply_constraints()
         return self._mapper.estimator.optimize()
 
     def received(self, sender: int, stream: Stream = "constraints") -> Sequences:
@@ -114,8 +135,8 @@ class Backend(Session):
 
     def durable(self, sender: int, stream: Stream = "constraints") -> Sequences:
         """Those that a crash can no longer lose, so that the sender may forget them."""
-        ledger = self._localizer.received if self._localizer else self._mapper.archive.durable
-        return Sequences(ledger.of(stream, sender).ranges())
+        records = self._localizer.received if self._localizer else self._mapper.archive.durable
+        return Sequences(records.of(stream, sender).ranges())
 
     def senders(self, stream: Stream = "constraints") -> list[int]:
         """Everyone that something was received from."""
@@ -125,34 +146,38 @@ class Backend(Session):
         """Gives up on `start` to `stop` - 1, which count as received from now on."""
         sender = checks.checked_integer(sender, 0, 1 << 64, "the sender")
         start, stop = (checks.checked_integer(number, 0, 1 << 63, "a sequence number") for number in (start, stop))
-        (self._localizer.received.add if self._localizer else self._mapper.archive.note)(stream, sender, start, stop)
+        (self._localizer.received.add if self._localizer else self._mapper.archive.mark_received)(
+            stream, sender, start, stop
+        )
 
     def __contains__(self, key: int) -> bool:
-        return key in self._mapper.estimator.pieces.of or bool(self._localizer and key in self._localizer.fixes)
+        return key in self._mapper.estimator.components.of or bool(
+            self._localizer and key in self._localizer.live_poses
+        )
 
     def pose(self, key: int) -> Floats:
-        """T_map_base of a keyframe, as of the last update."""
+        """The 4×4 pose in the map of a keyframe or landmark, as of the last update."""
         if key not in self:
             raise InputError(f"there is no keyframe or landmark {key}")
-        if self._localizer and key in self._localizer.fixes:
-            return self._localizer.fixes[key].T_map_base.copy()
+        if self._localizer and key in self._localizer.live_poses:
+            return self._localizer.live_poses[key].T_map_base.copy()
         return self._mapper.estimator.pose(key)
 
     def latest(self, robot: str = "") -> int | None:
         """The key of a robot's newest keyframe."""
-        keyframe = self._receiver.latest(robot)
+        keyframe = self._active.latest(robot)
         return keyframe.key if keyframe else None
 
     def T_map_odom(self, robot: str = "") -> Floats | None:
         """The correction to a robot's odometry; None before its first keyframe, and until it is localised."""
-        keyframe = self._receiver.latest(robot)
-        if keyframe is None or (self._localizer and self._localizer.fixes[keyframe.key].covariance is None):
+        keyframe = self._active.latest(robot)
+        if keyframe is None or (self._localizer and self._localizer.live_poses[keyframe.key].covariance is None):
             return None
         return self.pose(keyframe.key) @ np.linalg.inv(self._mapper.estimator.space.flatten(keyframe.T_odom_base))
 
     def robots(self) -> list[str]:
         """The robots of the map or, in localisation mode, those being tracked."""
-        return list(self._localizer.tracks if self._localizer else self._mapper.timelines.robots)
+        return list(self._localizer.robots if self._localizer else self._mapper.timelines.robots)
 
     def trajectories(self) -> dict[int, str]:
         """The id of each of the map's trajectories, and its robot."""
@@ -207,23 +232,23 @@ class Backend(Session):
 
     def point_map(self) -> Floats:
         """(n, 3) points in the map frame, one for each voxel."""
-        return self._maps.points(self._mapper.shown(), self.config.map)
+        return self._maps.points(self._mapper.drawable_keyframes(), self.config.map)
 
     def occupancy_grid(self) -> OccupancyGrid:
         """The map from above."""
-        return self._maps.occupancy(self._mapper.shown(), self.config.map)
+        return self._maps.occupancy(self._mapper.drawable_keyframes(), self.config.map)
 
     def statistics(self) -> Statistics:
         """Counts, for diagnostics and summaries."""
         mapper = self._mapper
-        landmarks = self._mapper.observations.landmarks
+        landmarks = mapper.observations.landmarks
         return Statistics(
             keyframes=len(mapper.estimator.keyframes),
             constraints=len(mapper.constraints.applied),
             loops=mapper.constraints.loops,
-            landmarks=len(landmarks.sightings),
+            landmarks=len(landmarks.observation_counts),
             observations=landmarks.observations,
-            pieces=len(mapper.estimator.pieces.all),
+            pieces=len(mapper.estimator.components.all),
             waiting=mapper.constraints.waiting + len(mapper.observations.waiting),
             unsearched=len(mapper.closures.unsearched),
             duplicates=self._duplicates,
@@ -231,6 +256,13 @@ class Backend(Session):
             store_error=mapper.store_error,
             lost=self._localizer.lost() if self._localizer else (),
         )
+
+    def _update_without_waiting(self) -> BackendUpdate:
+        self._mapper.apply_constraints()
+        rejections = self._mapper.observations.attach(self._odometry, wait=False)
+        update = self.update()
+        update.rejections[:0] = rejections
+        return update
 
     def _view(self) -> Snapshot:
         return Snapshot(self._mapper, self._localizer, detached=False)

@@ -1,4 +1,4 @@
-"""Records may come from anyone's front-end, or from a damaged file. These return clean copies, or say what is wrong."""
+"""Validates records from any front-end or a damaged file. Each check returns a clean copy, or raises InputError."""
 
 import logging
 from typing import Any, get_args
@@ -23,8 +23,9 @@ logger = logging.getLogger(__name__)
 # Beyond these, squares and sums in the solver would lose every digit or overflow.
 _MAX_METRES = 1e9
 _MAX_INFORMATION = 1e18
-_MAX_NAME = 256
-_READING_SIZES = {"point": (2, 3), "range_bearing": (2, 3), "bearing": (1, 2)}
+# A robot's name is stored with each of its keyframes.
+_MAX_NAME_CHARACTERS = 256
+_MEASUREMENT_SIZES = {"point": (2, 3), "range_bearing": (2, 3), "bearing": (1, 2)}
 
 
 def checked_keyframe(keyframe: Keyframe, max_points: int) -> Keyframe:
@@ -36,7 +37,7 @@ def checked_keyframe(keyframe: Keyframe, max_points: int) -> Keyframe:
     if len(points) > max_points:
         raise InputError(
             f"{name} has {len(points)} points, over the limit of {max_points}; "
-            "thin it or raise backend.max_keyframe_points"
+            "downsample it or raise backend.max_keyframe_points"
         )
     cloud = np.zeros((len(points) if points.size else 0, 3), np.float32)
     if points.size:
@@ -81,8 +82,8 @@ def checked_observation(observation: Observation) -> Observation:
         measurement = checked_transform(observation.measurement, f"{name}: the pose")
     else:
         measurement = np.atleast_1d(_numbers(observation.measurement, f"{name}: the measurement"))
-        if measurement.ndim != 1 or len(measurement) not in _READING_SIZES[kind]:
-            raise InputError(f"{name}: a {kind} has {' or '.join(map(str, _READING_SIZES[kind]))} numbers")
+        if measurement.ndim != 1 or len(measurement) not in _MEASUREMENT_SIZES[kind]:
+            raise InputError(f"{name}: a {kind} has {' or '.join(map(str, _MEASUREMENT_SIZES[kind]))} numbers")
         if not (np.abs(measurement) < _MAX_METRES).all():
             raise InputError(f"{name}: the measurement {measurement.tolist()} is not finite, or is absurdly large")
         if kind == "range_bearing" and measurement[0] <= 0:
@@ -151,8 +152,10 @@ def _stamp(value: Any, name: str) -> int:
 
 
 def _robot(value: Any, name: str) -> str:
-    if not isinstance(value, str) or len(value) > _MAX_NAME or not value.isprintable():
-        raise InputError(f"{name}: the robot's name must be printable text of at most {_MAX_NAME} characters")
+    if not isinstance(value, str) or len(value) > _MAX_NAME_CHARACTERS or not value.isprintable():
+        raise InputError(
+            f"{name}: the robot's name must be printable text of at most {_MAX_NAME_CHARACTERS} characters"
+        )
     return value
 
 

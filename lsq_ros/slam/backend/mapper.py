@@ -1,7 +1,7 @@
 """One map: its graph and its store, kept in step."""
 
 import logging
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,19 +11,19 @@ from lsq_ros.config import Config
 from lsq_ros.geometry import se3
 from lsq_ros.slam.backend.checks import checked_constraint
 from lsq_ros.slam.backend.graph.closures import Closures
-from lsq_ros.slam.backend.graph.constraints import Constraints, Name, name_of
+from lsq_ros.slam.backend.graph.constraints import ConstraintId, Constraints, id_of
 from lsq_ros.slam.backend.graph.estimator import Estimator
-from lsq_ros.slam.backend.graph.placement import Hint, first_guess, follow_hint, is_shown
+from lsq_ros.slam.backend.graph.placement import InitialPose, apply_initial_pose, initial_estimate, is_drawable
 from lsq_ros.slam.backend.graph.spaces import PLANAR, SPACES, SPATIAL
 from lsq_ros.slam.backend.landmarks.observations import Observations
-from lsq_ros.slam.backend.landmarks.timelines import Odometry, Timelines
-from lsq_ros.slam.backend.status import BackendUpdate, NoRoomError
+from lsq_ros.slam.backend.landmarks.timelines import Timelines
+from lsq_ros.slam.backend.status import NoRoomError
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.backend.storage.store import Store
 from lsq_ros.slam.loops.view import LoopDecisions
-from lsq_ros.slam.maps import Placed
+from lsq_ros.slam.maps import PosedKeyframes
 from lsq_ros.slam.records import (
-    HINT_SENDER,
+    INITIAL_POSE_SENDER,
     LOOP_SENDER,
     NO_POINTS,
     Constraint,
@@ -36,16 +36,16 @@ from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-# Measurements are stored at once. Estimates follow from them, so all are rewritten only when the map has grown by
-# this share: that costs the same for each keyframe however large the map is, and leaves a restart little to do.
-_REWRITE_SHARE = 0.1
+# Measurements are stored at once, but all estimates are rewritten only when the map has grown by this share. That keeps
+# the cost per keyframe constant, and leaves a restart little to optimise.
+_REWRITE_GROWTH = 0.1
 
 
 class Mapper:
     """Builds the map that a store holds, and extends both. Records reach it checked, and never twice."""
 
     def __init__(self, config: Config, store: Store, strict: bool) -> None:
-        """Unless `strict`, a damaged cloud is only reported: the rest of a robot's own map is worth more."""
+        """With `strict`, a damaged cloud refuses the store. Otherwise it is logged, and the rest of the map is used."""
         self.config = config
         self.store_error = ""
         self.estimator = Estimator(config.solver)
@@ -72,18 +72,20 @@ class Mapper:
         return self.timelines.latest(robot)
 
     def live_keyframe(self, robot: str) -> Keyframe | None:
-        """A keyframe from before this process says nothing of where the robot is now."""
+        """The robot's newest keyframe if this process received it. A stored one does not say where the robot is now."""
         return self.latest(robot) if robot in self.live_robots else None
 
-    def shown(self) -> Placed:
+    def drawable_keyframes(self) -> PosedKeyframes:
         """The keyframes that maps are drawn from."""
-        self.settle()
+        self.apply_constraints()
         self.estimator.solve()
-        keyframes = [keyframe for key, keyframe in self.estimator.keyframes.items() if is_shown(self.estimator, key)]
-        return Placed(keyframes, self.estimator.poses([keyframe.key for keyframe in keyframes]), self.archive.points)
+        keyframes = [keyframe for key, keyframe in self.estimator.keyframes.items() if is_drawable(self.estimator, key)]
+        return PosedKeyframes(
+            keyframes, self.estimator.poses([keyframe.key for keyframe in keyframes]), self.archive.points
+        )
 
     def require_room(self) -> None:
-        """While the store cannot be written, records wait in memory; beyond a limit their senders must keep them."""
+        """Refuses new records once the store has failed and the unwritten ones fill the cache. Senders keep them."""
         if self.store_error and self.archive.store.unwritten_bytes > self.archive.cache_bytes:
             raise NoRoomError(f"{self.store_error}; nothing more is accepted until it can be written")
 
@@ -93,13 +95,15 @@ class Mapper:
             self.estimator.space = SPACES.get(self.config.backend.space, by_sensor)
             self.archive.put_meta("space", self.estimator.space.name)
             self.archive.put_meta("writer", f"lsq_ros {__version__}")
-        pose, placed = first_guess(self.estimator, self.timelines, keyframe, keyframe.robot in self.live_robots)
+        pose, placed = initial_estimate(self.estimator, self.timelines, keyframe, keyframe.robot in self.live_robots)
         header = replace(keyframe, points=NO_POINTS)
         self.estimator.add_keyframes([header], pose[None], [placed])
         self.timelines.add(header)
         self.live_robots.add(keyframe.robot)
         self.archive.put_keyframe(keyframe, placed)
-        self.archive.note("keyframes", trajectory_of(keyframe.key), index_of(keyframe.key), index_of(keyframe.key) + 1)
+        self.archive.mark_received(
+            "keyframes", trajectory_of(keyframe.key), index_of(keyframe.key), index_of(keyframe.key) + 1
+        )
         self.constraints.keyframe_arrived(keyframe.key)
         self.closures.keyframe_arrived(keyframe.key)
 
@@ -108,7 +112,7 @@ class Mapper:
         # A keyframe that counts as received and is not here was reset away or given up, and will not come.
         if not any(index_of(key) in self.archive.received.of("keyframes", trajectory_of(key)) for key in absent):
             if absent and not self.config.backend.wait_for_keyframes:
-                self._invent_keyframes(constraint, absent)
+                self._add_placeholder_keyframes(constraint, absent)
             elif absent and self.constraints.waiting >= self.config.backend.max_waiting:
                 raise NoRoomError(
                     f"{self.constraints.waiting} constraints already wait for their keyframes, such as {absent[0]}; "
@@ -116,10 +120,10 @@ class Mapper:
                 )
             self.constraints.add(constraint)
             self.archive.put_constraint(constraint)
-        self.archive.note("constraints", constraint.sender, constraint.sequence, constraint.sequence + 1)
+        self.archive.mark_received("constraints", constraint.sender, constraint.sequence, constraint.sequence + 1)
 
-    def set_enabled(self, names: Iterable[Name], enabled: bool) -> None:
-        self.settle()
+    def set_enabled(self, names: Iterable[ConstraintId], enabled: bool) -> None:
+        self.apply_constraints()
         changed = False
         for name in names:
             if self.constraints.set_enabled(name, enabled):
@@ -129,44 +133,46 @@ class Mapper:
         if changed and not enabled:
             self.estimator.split(self._relink)
 
-    def follow(self, keyframe: Keyframe, hint: Hint) -> None:
-        """A trajectory's new hint replaces its earlier one."""
+    def set_initial_pose(self, keyframe: Keyframe, initial_pose: InitialPose) -> None:
+        """Replaces any earlier initial pose of the keyframe's trajectory."""
         trajectory = trajectory_of(keyframe.key)
-        hints = [c for c in self.constraints.held.values() if c.sender == HINT_SENDER]
-        self.set_enabled([name_of(c) for c in hints if trajectory_of(c.target) == trajectory], False)
-        if constraint := follow_hint(self.estimator, keyframe, hint, self._next_sequence(HINT_SENDER)):
+        initial_poses = [c for c in self.constraints.held.values() if c.sender == INITIAL_POSE_SENDER]
+        self.set_enabled([id_of(c) for c in initial_poses if trajectory_of(c.target) == trajectory], False)
+        if constraint := apply_initial_pose(
+            self.estimator, keyframe, initial_pose, self._next_sequence(INITIAL_POSE_SENDER)
+        ):
             self.add_constraint(constraint)
-            self.settle()
+            self.apply_constraints()
 
-    def settle(self) -> None:
-        """Puts in the graph the constraints that can go in."""
+    def apply_constraints(self) -> None:
+        """Adds to the graph the constraints whose keyframes have arrived."""
         self.closures.constraints_applied(self.constraints.apply())
 
-    def update(self, odometry: Mapping[str, Odometry], wait: bool, max_searches: int | None) -> BackendUpdate:
-        update = BackendUpdate()
-        self.try_commit()  # First, so that a crash in a long solve loses nothing.
-        update.rejections += self.observations.attach(odometry, wait)
-        for decisions in self.closures.searches(max_searches):
-            self._apply(decisions, update)
-        self.estimator.solve()
-        self.try_commit()
-        update.chi2 = self.estimator.chi2
-        update.store_error = self.store_error
-        return update
+    def apply_loop_decisions(self, decisions: LoopDecisions) -> None:
+        """Disables the retracted closures, and adds the accepted ones as constraints."""
+        self.set_enabled([id_of(self.closures.by_pair[pair]) for pair in decisions.retracted], False)
+        for closure in decisions.accepted:
+            pair = (closure.source, closure.target)
+            stamp = self.estimator.keyframes[closure.target].stamp
+            name = LOOP_SENDER, self._next_sequence(LOOP_SENDER)
+            constraint = Constraint(*name, "loop", stamp, *pair, closure.T_source_target, closure.information)
+            self.closures.by_pair[pair] = constraint = checked_constraint(constraint)
+            self.add_constraint(constraint)
+        self.apply_constraints()
 
     def write(self, everything: bool) -> None:
-        """Hands the store what it lacks, ready to be committed or saved."""
-        self.settle()
+        """Queues new and moved estimates in the store, or with `everything` all of them."""
+        self.apply_constraints()
         estimator = self.estimator
         size, revision = self._rewritten
-        grown = len(estimator.keyframes) > size * (1 + _REWRITE_SHARE)
+        grown = len(estimator.keyframes) > size * (1 + _REWRITE_GROWTH)
         if (everything or grown) and revision != estimator.revision:
-            estimator.moved.update(estimator.pieces.of)
+            estimator.moved.update(estimator.components.of)
             self._rewritten = len(estimator.keyframes), estimator.revision
         for keys in estimator.by_kind(estimator.moved):
             self.archive.put_estimates(keys, estimator.poses(keys))
         estimator.moved.clear()
-        self.archive.write_notes()
+        self.archive.write_received()
 
     def commit(self, everything: bool = False) -> None:
         if self.archive.store.writable:
@@ -175,27 +181,13 @@ class Mapper:
             self.store_error = ""
 
     def try_commit(self) -> None:
-        """A robot keeps its estimate when its disk fails."""
+        """Commits, or else sets `store_error`: a failing disk must not stop the robot's estimate."""
         try:
             self.commit()
         except InputError as error:
             if not self.store_error:
                 logger.error("%s. Mapping goes on, and what is new waits in memory.", error)
             self.store_error = str(error)
-
-    def _apply(self, decisions: LoopDecisions, update: BackendUpdate) -> None:
-        self.set_enabled([name_of(self.closures.by_pair[pair]) for pair in decisions.retracted], False)
-        for closure in decisions.accepted:
-            pair = (closure.source, closure.target)
-            stamp = self.estimator.keyframes[closure.target].stamp
-            name = LOOP_SENDER, self._next_sequence(LOOP_SENDER)
-            constraint = Constraint(*name, "loop", stamp, *pair, closure.T_source_target, closure.information)
-            self.closures.by_pair[pair] = constraint = checked_constraint(constraint)
-            self.add_constraint(constraint)
-        self.settle()
-        update.loops += decisions.accepted
-        update.retracted += decisions.retracted
-        update.rejections += decisions.rejections
 
     def _next_sequence(self, sender: int) -> int:
         return self.archive.received.of("constraints", sender).end
@@ -204,8 +196,8 @@ class Mapper:
         self.constraints.relink()
         self.observations.landmarks.relink()
 
-    def _invent_keyframes(self, constraint: Constraint, keys: list[int]) -> None:
-        """Bare keyframes, whose odometry is the chain of constraints."""
+    def _add_placeholder_keyframes(self, constraint: Constraint, keys: list[int]) -> None:
+        """Adds keyframes with no points, whose odometry poses come from chaining the constraints."""
         known = self.estimator.keyframes
         for key in keys:
             T_odom_base = np.eye(4)
@@ -239,4 +231,4 @@ class Mapper:
             self.timelines.add(keyframe)
             self.closures.closer.add_keyframe(replace(keyframe, points=points(keyframe.key)))
         self.closures.constraints_applied(applied)
-        self.closures.announce()
+        self.closures.register_external_closures()

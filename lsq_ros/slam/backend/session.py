@@ -1,14 +1,16 @@
 """Which map a back-end works on, and in which mode: opening, saving, loading, resetting and closing."""
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from pathlib import Path
 from typing import TypeVar
 
 from lsq_ros.config import Config
-from lsq_ros.slam.backend.graph.placement import Hint, checked_hint
-from lsq_ros.slam.backend.landmarks.timelines import Odometry
+from lsq_ros.slam.backend.graph.placement import InitialPose, checked_initial_pose
+from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer
 from lsq_ros.slam.backend.localization.localizer import Localizer
 from lsq_ros.slam.backend.mapper import Mapper
+from lsq_ros.slam.backend.status import BackendUpdate
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
 from lsq_ros.slam.backend.storage.store import Store, resolved
 from lsq_ros.slam.maps import Maps
@@ -17,15 +19,15 @@ from lsq_ros.support.errors import InputError
 Self = TypeVar("Self", bound="Session")
 
 
-class Session:
-    """Whatever fails here raises InputError, and leaves the map, the mode and the files as they were."""
+class Session(ABC):
+    """The base of `Backend`. Whatever fails here raises InputError, and leaves map, mode and files as they were."""
 
     def __init__(self, config: Config, store: Path | str | None = None, sync: bool = True) -> None:
         self.config = config
         self._path = None if store is None else resolved(store)
         self._sync = sync
-        self._odometry: defaultdict[str, Odometry] = defaultdict(Odometry)
-        self._hints: dict[str, Hint] = {}  # Initial poses that wait for their robot's first keyframe.
+        self._odometry: defaultdict[str, OdometryBuffer] = defaultdict(OdometryBuffer)
+        self._initial_poses: dict[str, InitialPose] = {}  # Initial poses that wait for their robot's first keyframe.
         self._duplicates = 0
         self._changes = 0
         self._closed = False
@@ -38,7 +40,7 @@ class Session:
         """Writes the map to one self-contained file. A file that is there is replaced once the new one is complete."""
         store = self._mapper.archive.store
         path = resolved(path)
-        self._mapper.settle()
+        self._mapper.apply_constraints()
         self._mapper.estimator.solve()
         self._mapper.write(everything=True)
         if path == store.path:
@@ -83,12 +85,16 @@ class Session:
         self.close()
 
     @property
-    def _receiver(self) -> Mapper | Localizer:
+    def _active(self) -> Mapper | Localizer:
         return self._localizer or self._mapper
 
     @property
     def _received(self) -> ReceivedRecords:
         return self._localizer.received if self._localizer else self._mapper.archive.received
+
+    @abstractmethod
+    def _update_without_waiting(self) -> BackendUpdate:
+        """An update that also attaches the observations that would wait for a later keyframe."""
 
     def _open(self, path: Path | None, writable: bool, strict: bool = False) -> Mapper:
         store = Store(path, writable, self._sync)
@@ -99,7 +105,7 @@ class Session:
             raise
 
     def _switch_to(self, mapper: Mapper) -> None:
-        """What was received stays so, or senders would refill the new map with the old one's records."""
+        """Keeps the record of what was received, or senders would resend the old map's records into the new one."""
         old = self._mapper.archive.store
         new = mapper.archive.store
         try:
@@ -107,24 +113,25 @@ class Session:
             if self._localizer:
                 old.close()
             else:
-                mapper.archive.note_all(self._received)
+                mapper.archive.mark_all_received(self._received)
                 new.replace(old, self._path)
         except InputError:
             new.close()
             raise
         self._changes += self._mapper.estimator.revision + 1
         self._localizer = Localizer(mapper, self._received) if self._localizer else None
-        self._mapper, self._maps = mapper, Maps()
+        self._mapper = mapper
+        self._maps = Maps()
         mapper.try_commit()
 
     def _start_localizing(self) -> None:
         mapper = self._mapper
-        mapper.update(self._odometry, False, None)
+        self._update_without_waiting()
         mapper.commit(everything=True)
         self._localizer = Localizer(mapper, ReceivedRecords())
         for robot in mapper.timelines.robots:
             if keyframe := mapper.live_keyframe(robot):
-                self._localizer.take_over(keyframe, checked_hint(mapper.estimator.pose(keyframe.key), None))
+                self._localizer.take_over(keyframe, checked_initial_pose(mapper.estimator.pose(keyframe.key), None))
 
     def _start_mapping(self, localizer: Localizer) -> None:
         store = self._mapper.archive.store
@@ -134,12 +141,13 @@ class Session:
         elif not store.writable:  # Read it again: another process may have added to it.
             store.close()
             try:
-                self._mapper, self._maps = self._open(self._path, writable=True), Maps()
+                self._mapper = self._open(self._path, writable=True)
+                self._maps = Maps()
             except InputError:
                 store.reopen()
                 raise
-        self._mapper.archive.note_all(localizer.received)
+        self._mapper.archive.mark_all_received(localizer.received)
         self._mapper.live_robots.clear()
-        self._hints |= localizer.hints()
+        self._initial_poses |= localizer.initial_poses()
         self._changes += revision + 1
         self._localizer = None

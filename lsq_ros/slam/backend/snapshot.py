@@ -30,7 +30,7 @@ class Snapshot:
         def keep(value: Value) -> Value:
             return copy(value) if detached else value
 
-        mapper.settle()
+        mapper.apply_constraints()
         estimator = mapper.estimator
         landmarks = mapper.observations.landmarks
         config = mapper.config
@@ -40,20 +40,20 @@ class Snapshot:
         self.graph = graph = estimator.graph.copy() if detached else estimator.graph
         self._space = estimator.space
         self._keyframes = keep(estimator.keyframes)
-        self._fixes = keep(localizer.fixes) if localizer else None
+        self._live_poses = keep(localizer.live_poses) if localizer else None
         self._constraints = keep(mapper.constraints.applied)
         self._disabled = keep(mapper.constraints.disabled)
         self._factor_ids = keep(mapper.constraints.factor_ids)
         self._kinds = keep(landmarks.kinds)
-        self._sightings = keep(landmarks.sightings)
+        self._observation_counts = keep(landmarks.observation_counts)
         self._tag_offsets = keep(landmarks.tag_offsets)
         self._service = CovarianceService(
             estimator.space,
             graph,
-            keep(estimator.pieces.of),
-            set(filter(estimator.pieces.in_map, estimator.pieces.all)),
+            keep(estimator.components.of),
+            set(filter(estimator.components.in_map, estimator.components.all)),
             self._kinds,
-            self._fixes or {},
+            self._live_poses or {},
             cache(lambda: Covariance(graph, Solver(config.solver))) if detached else estimator.covariance,
             config.backend.max_covariance_keys,
         )
@@ -64,11 +64,11 @@ class Snapshot:
 
     def poses(self) -> Poses:
         """Keys, stamps and T_map_base in order of arrival: in localisation mode, of the live keyframes located."""
-        if self._fixes is None:
+        if self._live_poses is None:
             return self.map_poses()
-        located = {key: fix for key, fix in self._fixes.items() if fix.covariance is not None}
-        stamps = np.array([fix.stamp for fix in located.values()], np.int64)
-        poses = np.array([fix.T_map_base for fix in located.values()]).reshape(-1, 4, 4)
+        located = {key: live for key, live in self._live_poses.items() if live.covariance is not None}
+        stamps = np.array([live.stamp for live in located.values()], np.int64)
+        poses = np.array([live.T_map_base for live in located.values()]).reshape(-1, 4, 4)
         return np.array(list(located), np.uint64), stamps, poses
 
     def map_poses(self) -> Poses:
@@ -81,7 +81,7 @@ class Snapshot:
     def landmarks(self) -> list[Landmark]:
         """Every landmark that has an estimate."""
         result = []
-        for key, count in self._sightings.items():
+        for key, count in self._observation_counts.items():
             transform = self._space.transform(self.graph.kind(key), self.graph.values(as_keys([key]))[0])
             if key in self._tag_offsets:
                 transform = transform @ self._tag_offsets[key]
@@ -99,6 +99,6 @@ class Snapshot:
         return (sender, sequence) not in self._disabled
 
     def constraint_chi2(self) -> Floats:
-        """The chi2 of each of `constraints()`, before any kernel, whether it is enabled or not."""
+        """The chi2 of each of `constraints()`, before any robust loss, whether it is enabled or not."""
         ids = [self._factor_ids[constraint.sender, constraint.sequence] for constraint in self._constraints]
         return self.graph.factor_chi2(ids) if ids else np.zeros(0)

@@ -7,7 +7,7 @@ from lsq_ros.support.errors import InputError
 
 
 class NoRoomError(InputError):
-    """A sound record that cannot be taken now. Its sender should keep it, and send it again."""
+    """A valid record that cannot be taken now. Its sender should keep it, and send it again."""
 
 
 @dataclass
@@ -25,8 +25,9 @@ class BackendUpdate:
 class Statistics:
     """The size and health of the map.
 
-    `waiting` counts constraints and observations without their keyframes, `unsearched` the keyframes that the next
-    update will search for loops, and `lost` names the robots that localisation has not found.
+    `pieces` counts the graph's connected components, `waiting` the constraints and observations without their
+    keyframes, and `unsearched` the keyframes that the next update will search for loops. `lost` names the robots that
+    localisation has not found.
     """
 
     keyframes: int

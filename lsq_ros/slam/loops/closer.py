@@ -15,7 +15,8 @@ class LoopCloser:
 
     def __init__(self, config: Config, view: GraphView) -> None:
         self._matcher = Matcher(config.loop, view)
-        self._ledger, self._relocalizer = AcceptedClosures(self._matcher), Relocalizer(self._matcher)
+        self._accepted = AcceptedClosures(self._matcher)
+        self._relocalizer = Relocalizer(self._matcher)
         self._searches: dict[int, TrajectorySearch] = {}
 
     def reconfigure(self, config: Config) -> None:
@@ -27,23 +28,24 @@ class LoopCloser:
         self._matcher.add_keyframe(keyframe)
 
     def add_closure(self, closure: Closure) -> None:
-        """Notes a closure that came from elsewhere, such as a stored map."""
-        self._ledger.add(closure)
+        """Registers a closure that came from elsewhere, such as a stored map."""
+        self._accepted.add(closure)
 
     def search(self, key: int) -> LoopDecisions:
         """Looks for loops that end at a keyframe. Apply the decisions and optimise before the next search."""
-        if not self._matcher.config.enabled or key not in self._matcher.atlas:
+        if not self._matcher.config.enabled or key not in self._matcher.database:
             return LoopDecisions()
         if (trajectory := trajectory_of(key)) not in self._searches:
-            self._searches[trajectory] = TrajectorySearch(self._matcher, self._ledger)
-        return self._searches[trajectory].search(self._matcher.atlas[key])
+            self._searches[trajectory] = TrajectorySearch(self._matcher, self._accepted)
+        return self._searches[trajectory].search(self._matcher.database[key])
 
     def relocalize(
         self, keyframe: Keyframe, T_map_base: Floats | None = None, covariance: Floats | None = None
     ) -> LoopDecisions:
-        """Locates a keyframe that is not part of the map; give it each of a robot's keyframes in turn.
+        """Locates a keyframe that is not part of the map. Call it with each of a robot's keyframes in turn.
 
-        With a guess it searches as far from it as the body-frame covariance allows. Without, it recognises the
-        place, which takes a few keyframes where places look alike. It accepts at most one closure.
+        With a 4×4 guess `T_map_base`, it searches as far from it as `covariance` (body frame, 3×3 or 6×6) allows.
+        Without one it uses place recognition, which takes a few keyframes where places are similar. It accepts at most
+        one closure.
         """
         return self._relocalizer.locate(keyframe, T_map_base, covariance)

@@ -1,4 +1,4 @@
-"""Finds a robot in a map that it does not add to."""
+"""Relocalisation: finds a robot in a map that it does not add to."""
 
 from collections import deque
 from dataclasses import dataclass, field
@@ -7,23 +7,27 @@ import numpy as np
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, new_metadata, travel_between
-from lsq_ros.slam.loops.verification.correlation import Window
-from lsq_ros.slam.loops.verification.matcher import IN_VIEW, SEARCH_RADIUS, Matcher, one_a_visit
+from lsq_ros.slam.loops.verification.correlation import SearchWindow
+from lsq_ros.slam.loops.verification.matcher import SEARCH_RADIUS, SHARED_VIEW_DISTANCE, Matcher, one_per_visit
 from lsq_ros.slam.loops.verification.matching import Match
-from lsq_ros.slam.loops.verification.submap import Submap, members
+from lsq_ros.slam.loops.verification.submap import Submap, submap_members
 from lsq_ros.slam.loops.view import LoopDecisions, Rejection
 from lsq_ros.slam.records import Keyframe, trajectory_of
 from lsq_ros.support.arrays import Floats
 
-_RECENT = 30
-_PLACES = {"laser2d": 16, "lidar3d": 4, "depth": 8}
-_CERTAIN = 0.85  # A match with this score and no rival needs no confirmation.
-_CLOSE_RIVAL = 0.8  # A rival counts while it has this share of the best's score.
+# Live keyframes kept for each robot: enough to fill one side of a submap.
+_RECENT_KEYFRAMES = 30
+# Candidates matched for a keyframe. Sensors that see less need more of them, and each costs less.
+_MAX_PLACE_CANDIDATES = {"laser2d": 16, "lidar3d": 4, "depth": 8}
+# A match with this score and no rival needs no confirmation.
+_CERTAIN_SCORE = 0.85
+# The place is ambiguous while a rival has this share of the best hypothesis's score.
+_AMBIGUOUS_SCORE_RATIO = 0.8
 
 
 @dataclass(eq=False)
-class _Hypothesis:
-    """A place where the robot may be: its latest match, and the sums of its matches' proof and scores."""
+class _PlaceHypothesis:
+    """A place where the robot may be: its latest match, and the sums of its matches' confidences and scores."""
 
     latest: Match
     support: float
@@ -31,11 +35,11 @@ class _Hypothesis:
 
 
 @dataclass(eq=False)
-class _Visitor:
+class _RobotState:
     """A robot's latest keyframes, newest first, and where it may be."""
 
-    recent: deque[tuple[KeyframeMetadata, Floats]] = field(default_factory=lambda: deque(maxlen=_RECENT))
-    hypotheses: list[_Hypothesis] = field(default_factory=list)
+    recent: deque[tuple[KeyframeMetadata, Floats]] = field(default_factory=lambda: deque(maxlen=_RECENT_KEYFRAMES))
+    hypotheses: list[_PlaceHypothesis] = field(default_factory=list)
 
 
 class Relocalizer:
@@ -43,38 +47,38 @@ class Relocalizer:
 
     def __init__(self, matcher: Matcher) -> None:
         self._matcher = matcher
-        self._visitors: dict[str, _Visitor] = {}
+        self._robots: dict[str, _RobotState] = {}
 
     def locate(self, keyframe: Keyframe, T_map_base: Floats | None, covariance: Floats | None) -> LoopDecisions:
         """See `LoopCloser.relocalize`."""
-        visitor = self._visitors.get(keyframe.robot)
-        if visitor is None or trajectory_of(visitor.recent[0][0].key) != trajectory_of(keyframe.key):
-            visitor = _Visitor()
-        latest = visitor.recent[0][0] if visitor.recent else None
+        robot = self._robots.get(keyframe.robot)
+        if robot is None or trajectory_of(robot.recent[0][0].key) != trajectory_of(keyframe.key):
+            robot = _RobotState()
+        latest = robot.recent[0][0] if robot.recent else None
         if latest is None or latest.key != keyframe.key:  # A keyframe may be tried with a guess, then without.
             if (latest := new_metadata(keyframe, latest)) is None:
-                return _nowhere(keyframe.key, "no structure: too few points to match")
-            visitor.recent.appendleft((latest, keyframe.points))
-        self._visitors[keyframe.robot] = visitor
-        clouds = dict(visitor.recent)
-        stations = [latest, *members(latest, list(clouds)[1:])]
-        submap = Submap(stations, np.array([s.T_odom_base for s in stations]), [clouds[s] for s in stations])
+                return _no_match(keyframe.key, "no structure: too few points to match")
+            robot.recent.appendleft((latest, keyframe.points))
+        self._robots[keyframe.robot] = robot
+        clouds = dict(robot.recent)
+        metadata = [latest, *submap_members(latest, list(clouds)[1:])]
+        submap = Submap(metadata, np.array([s.T_odom_base for s in metadata]), [clouds[s] for s in metadata])
         if T_map_base is None:
-            decisions = self._recognise(visitor, submap, keyframe.points)
+            decisions = self._recognise(robot, submap, keyframe.points)
         else:
             decisions = self._near(submap, T_map_base, covariance)
         if decisions.accepted:
-            visitor.hypotheses = []
+            robot.hypotheses = []
         return decisions
 
     def _near(self, submap: Submap, T_map_base: Floats, covariance: Floats | None) -> LoopDecisions:
         matcher = self._matcher
-        station = submap.centre
-        window = Window(0.0, 0.0) if covariance is None else Window.of(covariance, matcher.config.gate)
-        radius = min(IN_VIEW + window.shift / station.reach, SEARCH_RADIUS)
-        nearby = (other for _, other in matcher.around(station, T_map_base, radius))
+        target = submap.centre
+        window = SearchWindow(0.0, 0.0) if covariance is None else SearchWindow.of(covariance, matcher.config.gate)
+        radius = min(SHARED_VIEW_DISTANCE + window.shift / target.scene_scale, SEARCH_RADIUS)
+        nearby = (other for _, other in matcher.around(target, T_map_base, radius))
         decisions = LoopDecisions()
-        for source in one_a_visit(nearby, matcher.config.candidates + 1):
+        for source in one_per_visit(nearby, matcher.config.candidates + 1):
             match = matcher.match(source, submap, se3_matrix.inverse(matcher.pose(source)) @ T_map_base, window)
             if not match.reason:
                 decisions.accepted.append(match.closure())
@@ -83,61 +87,59 @@ class Relocalizer:
         return (
             decisions
             if decisions.accepted or decisions.rejections
-            else _nowhere(station.key, "unmapped: no keyframe of the map is in view")
+            else _no_match(target.key, "unmapped: no keyframe of the map is in view")
         )
 
-    def _recognise(self, visitor: _Visitor, submap: Submap, points: Floats) -> LoopDecisions:
+    def _recognise(self, robot: _RobotState, submap: Submap, points: Floats) -> LoopDecisions:
         matcher = self._matcher
-        station = submap.centre
+        target = submap.centre
         decisions = LoopDecisions()
-        hypotheses = [kept for kept in visitor.hypotheses if self._survives(kept, submap, decisions)]
-        for place in one_a_visit(matcher.alike(station, points), _PLACES[station.sensor]):
+        hypotheses = [kept for kept in robot.hypotheses if self._update_hypothesis(kept, submap, decisions)]
+        for place in one_per_visit(matcher.similar_places(target, points), _MAX_PLACE_CANDIDATES[target.sensor]):
             match = matcher.match_place(place, submap)
-            if match.reason or not match.complete:
+            if match.reason or not match.well_constrained:
                 decisions.rejections.append(match.rejection(match.reason or "degenerate: it fixes too few directions"))
-            elif not any(
-                matcher.agree(kept.latest, match, _motion(kept.latest.target, station)) for kept in hypotheses
-            ):
-                hypotheses.append(_Hypothesis(match, match.proof, match.score))
-        visitor.hypotheses = sorted(hypotheses, key=lambda kept: -kept.score)[: _PLACES[station.sensor]]
+            elif not any(matcher.agree(kept.latest, match, _motion(kept.latest.target, target)) for kept in hypotheses):
+                hypotheses.append(_PlaceHypothesis(match, match.confidence, match.score))
+        robot.hypotheses = sorted(hypotheses, key=lambda kept: -kept.score)[: _MAX_PLACE_CANDIDATES[target.sensor]]
         if not hypotheses:
-            return decisions if decisions.rejections else _nowhere(station.key, "unmapped: the map has no such place")
-        best, *rivals = visitor.hypotheses
-        if rivals and rivals[0].score > _CLOSE_RIVAL * best.score:
+            return decisions if decisions.rejections else _no_match(target.key, "unmapped: the map has no such place")
+        best, *rivals = robot.hypotheses
+        if rivals and rivals[0].score > _AMBIGUOUS_SCORE_RATIO * best.score:
             decisions.rejections.append(best.latest.rejection("ambiguous: another place looks the same so far"))
-        elif best.latest.target is station and (
-            best.support >= matcher.config.confirmations or best.latest.score >= _CERTAIN
+        elif best.latest.target is target and (
+            best.support >= matcher.config.confirmations or best.latest.score >= _CERTAIN_SCORE
         ):
             decisions.accepted.append(best.latest.closure())
         else:
             decisions.rejections.append(best.latest.rejection("unconfirmed: too few good matches agree so far"))
         return decisions
 
-    def _survives(self, hypothesis: _Hypothesis, submap: Submap, decisions: LoopDecisions) -> bool:
-        """Carries a hypothesis on to the newest keyframe."""
+    def _update_hypothesis(self, hypothesis: _PlaceHypothesis, submap: Submap, decisions: LoopDecisions) -> bool:
+        """Verifies a hypothesis at the newest keyframe. Returns whether to keep it."""
         matcher = self._matcher
         known = hypothesis.latest
-        station = submap.centre
-        if known.target is station:
+        target = submap.centre
+        if known.target is target:
             return True
-        T_known_station = _motion(known.target, station)
-        for source in matcher.in_view(known, station, T_known_station)[:1]:
+        T_known_station = _motion(known.target, target)
+        for source in matcher.in_view(known, target, T_known_station)[:1]:
             match = matcher.follow(known, source, submap, T_known_station)
             if not match.reason:
                 hypothesis.latest = match
-                hypothesis.support += match.proof
+                hypothesis.support += match.confidence
                 hypothesis.score += match.score
                 return True
             decisions.rejections.append(match.rejection())
             if match.conflict > matcher.config.max_conflict:
                 return False
-        return travel_between(known.target, station) < station.reach
+        return travel_between(known.target, target) < target.scene_scale
 
 
 def _motion(a: KeyframeMetadata, b: KeyframeMetadata) -> Floats:
     return se3_matrix.inverse(a.T_odom_base) @ b.T_odom_base
 
 
-def _nowhere(key: int, reason: str) -> LoopDecisions:
+def _no_match(key: int, reason: str) -> LoopDecisions:
     """A rejection with no source to name, so it names the keyframe twice."""
     return LoopDecisions(rejections=[Rejection(key, key, reason)])

@@ -1,77 +1,90 @@
-"""The search for loops along one trajectory, and how much evidence it takes to close one."""
+"""The search for loops along one trajectory: detection, verification and acceptance."""
 
 from collections.abc import Callable, Iterable
 from functools import cache
 
 from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
-from lsq_ros.slam.loops.consistency.hypotheses import MEMORY, PATIENCE, LoopHypothesis, advance, correction, retrace
-from lsq_ros.slam.loops.detection.candidates import expected_revisits, too_far, unexpected_revisits, within_gate
+from lsq_ros.slam.loops.consistency.hypotheses import (
+    MAX_UNSUPPORTED_TRAVEL,
+    VERIFIED_TRAVEL,
+    LoopHypothesis,
+    correction,
+    verify_at,
+    verify_backwards,
+)
+from lsq_ros.slam.loops.detection.candidates import nearby_revisits, recognised_revisits, too_far, within_gate
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
 from lsq_ros.slam.loops.verification.matcher import Matcher
 from lsq_ros.slam.loops.verification.matching import Match
-from lsq_ros.slam.loops.verification.submap import CELLS_A_REACH
+from lsq_ros.slam.loops.verification.submap import CELLS_PER_SCENE_SCALE
 from lsq_ros.slam.loops.view import LoopDecisions, Rejection
 
 Routes = Callable[[KeyframeMetadata], float]
 
-# Lengths are in reaches.
-_SMALL_CORRECTION = 2.0 / CELLS_A_REACH
-_SPACING = 0.25
+# In scene scales. A correction of two cells is within the matching's own tolerance, so it cannot be another place.
+_SMALL_CORRECTION = 2.0 / CELLS_PER_SCENE_SCALE
+# Scene scales of travel between searches. Closer keyframes see much the same.
+_SEARCH_SPACING = 0.25
+# In scene scales. Hypotheses that put the robot further apart than this exclude each other.
+_MIN_RIVAL_DISTANCE = 0.25
 
 
 class TrajectorySearch:
     """A match that barely moves the map needs one other that agrees with it. Any other starts a `LoopHypothesis`."""
 
-    def __init__(self, matcher: Matcher, ledger: AcceptedClosures) -> None:
+    def __init__(self, matcher: Matcher, accepted: AcceptedClosures) -> None:
         self._matcher = matcher
-        self._ledger = ledger
-        self._searched: KeyframeMetadata | None = None
-        self._closed: Match | None = None
-        self._waiting: list[Match] = []
-        self._leads: list[LoopHypothesis] = []
+        self._accepted = accepted
+        self._last_searched: KeyframeMetadata | None = None
+        self._last_accepted: Match | None = None
+        self._unconfirmed: list[Match] = []
+        self._hypotheses: list[LoopHypothesis] = []
         self._decisions = LoopDecisions()
 
     def search(self, target: KeyframeMetadata) -> LoopDecisions:
-        """What the trajectory's newest keyframe adds to the graph, and takes from it."""
+        """The closures that the trajectory's newest keyframe adds to the graph, and those that it retracts."""
         matcher = self._matcher
         self._decisions = LoopDecisions()
-        if self._searched and travel_between(self._searched, target) < _SPACING * target.reach:
+        if self._last_searched and travel_between(self._last_searched, target) < _SEARCH_SPACING * target.scene_scale:
             return self._decisions
-        self._searched = target
-        self._ledger.audit(self._decisions)
-        self._give_up_stale(target)
+        self._last_searched = target
+        self._accepted.check_consistency(self._decisions)
+        self._drop_stale(target)
         routes = cache(lambda: self._routes_from(target))
 
-        matches = self._match_expected(target)
-        self._advance_leads(target)
+        # Detection and verification. Each detector adds its good matches to this list.
+        matches = self._match_nearby(target)
+        self._advance_hypotheses(target)
         if matcher.config.place_recognition:
-            located = any(match.complete for match in matches)
-            matches += self._good(unexpected_revisits(matcher, target, None if located else routes()))
+            located = any(match.well_constrained for match in matches)
+            matches += self._keep_good(recognised_revisits(matcher, target, None if located else routes()))
+
+        # Consistency. No match enters the graph on its own evidence.
         for match in matches:
-            if correction(matcher, match) <= _SMALL_CORRECTION * target.reach:
-                self._confirm(match)
+            if correction(matcher, match) <= _SMALL_CORRECTION * target.scene_scale:
+                self._accept_if_confirmed(match)
             else:
-                self._add_to_leads(match, routes())
-        self._close_best_lead()
+                self._add_to_hypotheses(match, routes())
+        self._accept_best_hypothesis()
         return self._decisions
 
-    def _match_expected(self, target: KeyframeMetadata) -> list[Match]:
+    def _match_nearby(self, target: KeyframeMetadata) -> list[Match]:
         matcher = self._matcher
         matches = list[Match]()
-        for expected in expected_revisits(matcher, target):
-            well_known = expected.window.shift < target.reach / CELLS_A_REACH
-            if not (well_known and any(match.complete and not match.reason for match in matches)):
-                guess = matcher.between(expected.source, target)
-                matches.append(matcher.match(expected.source, matcher.submap(target, False), guess, expected.window))
-        good = self._good(matches)
-        clashes = [match for match in matches if match.conflict > 2 * matcher.config.max_conflict]
-        if clashes and not good and (fallen := self._ledger.contradict(clashes[0], self._decisions)):
-            self._leads.append(fallen)
-            self._closed = None
-            self._waiting = []
+        for candidate in nearby_revisits(matcher, target):
+            well_known = candidate.window.shift < target.scene_scale / CELLS_PER_SCENE_SCALE
+            if not (well_known and any(match.well_constrained and not match.reason for match in matches)):
+                guess = matcher.between(candidate.source, target)
+                matches.append(matcher.match(candidate.source, matcher.submap(target, False), guess, candidate.window))
+        good = self._keep_good(matches)
+        conflicts = [match for match in matches if match.conflict > 2 * matcher.config.max_conflict]
+        if conflicts and not good and (retracted := self._accepted.contradict(conflicts[0], self._decisions)):
+            self._hypotheses.append(retracted)
+            self._last_accepted = None
+            self._unconfirmed = []
         return good
 
-    def _good(self, results: Iterable[Match | Rejection]) -> list[Match]:
+    def _keep_good(self, results: Iterable[Match | Rejection]) -> list[Match]:
         """Records the rejections among some results, and returns the rest."""
         good = []
         for result in results:
@@ -81,82 +94,96 @@ class TrajectorySearch:
                 self._decisions.rejections.append(result.rejection() if isinstance(result, Match) else result)
         return good
 
-    def _confirm(self, match: Match) -> None:
-        agreeing = [other for other in self._waiting if other.target is not match.target and self._agree(other, match)]
+    def _accept_if_confirmed(self, match: Match) -> None:
+        agreeing = [
+            other for other in self._unconfirmed if other.target is not match.target and self._agree(other, match)
+        ]
         confirmed = agreeing or self._matcher.config.confirmations == 1
-        if not (confirmed or (self._closed and self._agree(self._closed, match))):
-            self._waiting.append(match)
+        if not (confirmed or (self._last_accepted and self._agree(self._last_accepted, match))):
+            self._unconfirmed.append(match)
             return
         for other in (*agreeing, match):
-            self._ledger.accept(other, self._decisions)
-        self._closed = match
-        self._waiting = [other for other in self._waiting if other not in agreeing]
+            self._accepted.accept(other, self._decisions)
+        self._last_accepted = match
+        self._unconfirmed = [other for other in self._unconfirmed if other not in agreeing]
 
-    def _add_to_leads(self, match: Match, routes: Routes) -> None:
+    def _add_to_hypotheses(self, match: Match, routes: Routes) -> None:
         matcher = self._matcher
-        if lead := next((lead for lead in self._leads if self._agree(lead.latest, match)), None):
-            if lead.latest.target is not match.target:
-                lead.matches.append(match)
-                if lead.refutation:
-                    self._reject([match], lead.refutation)
-        elif not match.complete:
+        if hypothesis := next(
+            (hypothesis for hypothesis in self._hypotheses if self._agree(hypothesis.latest, match)), None
+        ):
+            if hypothesis.latest.target is not match.target:
+                hypothesis.matches.append(match)
+                if hypothesis.refutation:
+                    self._reject([match], hypothesis.refutation)
+        elif not match.well_constrained:
             self._reject([match], "degenerate: it would move the map, but does not fix every direction")
         elif reason := self._implausible(match, routes):
             self._reject([match], reason)
         else:
             from_source = self._routes_from(match.source)
-            lead = LoopHypothesis(
+            hypothesis = LoopHypothesis(
                 [match], lambda other: from_source(other) < routes(other), not within_gate(matcher, match)
             )
-            retrace(matcher, lead, routes(match.source))
-            self._leads.append(lead)
-            if lead.refutation:
-                self._reject(lead.matches, lead.refutation)
+            verify_backwards(matcher, hypothesis, routes(match.source))
+            self._hypotheses.append(hypothesis)
+            if hypothesis.refutation:
+                self._reject(hypothesis.matches, hypothesis.refutation)
 
-    def _advance_leads(self, target: KeyframeMetadata) -> None:
-        for lead in self._leads:
-            if not lead.refutation and (match := advance(self._matcher, lead, lead.latest, target)):
-                lead.matches += self._good([match])
-                if lead.refutation:
-                    self._reject(lead.matches, lead.refutation)
+    def _advance_hypotheses(self, target: KeyframeMetadata) -> None:
+        for hypothesis in self._hypotheses:
+            if not hypothesis.refutation and (match := verify_at(self._matcher, hypothesis, hypothesis.latest, target)):
+                hypothesis.matches += self._keep_good([match])
+                if hypothesis.refutation:
+                    self._reject(hypothesis.matches, hypothesis.refutation)
 
-    def _close_best_lead(self) -> None:
-        """Accepts at most one lead, since it moves the map under the others."""
-        alive = sorted((lead for lead in self._leads if not lead.refutation), key=lambda lead: -lead.support)
+    def _accept_best_hypothesis(self) -> None:
+        """Accepts at most one hypothesis, since it moves the map and so outdates the others."""
+        alive = sorted(
+            (hypothesis for hypothesis in self._hypotheses if not hypothesis.refutation),
+            key=lambda hypothesis: -hypothesis.support,
+        )
         if not alive or alive[0].support < self._matcher.config.confirmations:
             return
         best = alive[0]
         rivals = [other for other in alive[1:] if 2 * other.support > best.support]
-        rivals += [other for other in self._leads if other.repetitive and best.bold]
+        rivals += [other for other in self._hypotheses if other.repetitive and best.large_correction]
         if any(self._are_rivals(best, other) for other in rivals):
             return
         if reason := self._implausible(best.latest, self._routes_from(best.latest.target)):
-            self._leads.remove(best)
+            self._hypotheses.remove(best)
             self._reject(best.matches, reason)
             return
-        in_the_way = [loop for loop in self._ledger.doubtful() if self._rules_out(loop, best.latest)]
-        if any(loop.support >= best.support for loop in in_the_way):
+        opposing = [loop for loop in self._accepted.weakly_supported() if self._rules_out(loop, best.latest)]
+        if any(loop.support >= best.support for loop in opposing):
             return
-        for loop in in_the_way:
+        for loop in opposing:
             reason = f"outvoted: {len(best.matches)} later matches against its {len(loop.matches)}"
-            self._ledger.retract_loop(loop, reason, self._decisions)
-        self._leads.remove(best)
-        self._ledger.accept_lead(best, self._decisions)
-        self._closed = best.latest
+            self._accepted.retract_loop(loop, reason, self._decisions)
+        self._hypotheses.remove(best)
+        self._accepted.accept_hypothesis(best, self._decisions)
+        self._last_accepted = best.latest
 
-    def _give_up_stale(self, target: KeyframeMetadata) -> None:
-        def is_stale(station: KeyframeMetadata | None, reaches: float) -> bool:
-            return station is not None and travel_between(station, target) > reaches * target.reach
+    def _drop_stale(self, target: KeyframeMetadata) -> None:
+        def is_stale(keyframe: KeyframeMetadata | None, scales: float) -> bool:
+            return keyframe is not None and travel_between(keyframe, target) > scales * target.scene_scale
 
-        if self._closed and is_stale(self._closed.target, PATIENCE):
-            self._closed = None
-        self._reject([m for m in self._waiting if is_stale(m.target, PATIENCE)], "unconfirmed: no other match agrees")
-        self._waiting = [match for match in self._waiting if not is_stale(match.target, PATIENCE)]
-        for lead in self._leads[:]:
-            if is_stale(lead.latest.target, PATIENCE) or is_stale(lead.refuted_at, MEMORY):
-                self._leads.remove(lead)
-                if not lead.refutation:
-                    self._reject(lead.matches, f"unconfirmed: {len(lead.matches)} matches agree, which is not proof")
+        if self._last_accepted and is_stale(self._last_accepted.target, MAX_UNSUPPORTED_TRAVEL):
+            self._last_accepted = None
+        self._reject(
+            [m for m in self._unconfirmed if is_stale(m.target, MAX_UNSUPPORTED_TRAVEL)],
+            "unconfirmed: no other match agrees",
+        )
+        self._unconfirmed = [match for match in self._unconfirmed if not is_stale(match.target, MAX_UNSUPPORTED_TRAVEL)]
+        for hypothesis in self._hypotheses[:]:
+            if is_stale(hypothesis.latest.target, MAX_UNSUPPORTED_TRAVEL) or is_stale(
+                hypothesis.refuted_at, VERIFIED_TRAVEL
+            ):
+                self._hypotheses.remove(hypothesis)
+                if not hypothesis.refutation:
+                    self._reject(
+                        hypothesis.matches, f"unconfirmed: {len(hypothesis.matches)} matches agree, which is too few"
+                    )
 
     def _implausible(self, match: Match, routes: Routes) -> str:
         """The reason, if any, why neither the covariance nor the length of the loop allows a match."""
@@ -171,21 +198,21 @@ class TrajectorySearch:
         return bool(self._implausible(match, self._routes_from(match.target, trusting=loop)))
 
     def _are_rivals(self, a: LoopHypothesis, b: LoopHypothesis) -> bool:
-        """Whether two leads put the robot in different places, and not just on two visits to one."""
+        """Whether two hypotheses put the robot in different places, and not just at two visits to one place."""
         first = a.latest
         second = b.latest
         if not self._matcher.view.connected(first.source.key, second.source.key):
             return False
         apart = self._matcher.disagreement(first, second, self._matcher.between(first.target, second.target))
-        return bool(apart > 0.25 * first.target.reach)
+        return bool(apart > _MIN_RIVAL_DISTANCE * first.target.scene_scale)
 
     def _agree(self, a: Match, b: Match) -> bool:
         return self._matcher.agree(a, b, self._matcher.between(a.target, b.target))
 
     def _routes_from(self, start: KeyframeMetadata, trusting: LoopHypothesis | None = None) -> Routes:
-        """Route lengths that do not count on doubtful loops, which would otherwise shield themselves."""
-        doubtful = [loop for loop in self._ledger.doubtful() if loop is not trusting]
-        return self._matcher.atlas.route_lengths(start, self._ledger.pairs_of(doubtful))
+        """Path lengths that leave out weakly supported loops, whose short cuts would rule out their own rivals."""
+        weakly_supported = [loop for loop in self._accepted.weakly_supported() if loop is not trusting]
+        return self._matcher.database.route_lengths(start, self._accepted.pairs_of(weakly_supported))
 
     def _reject(self, matches: list[Match], reason: str) -> None:
         self._decisions.rejections += [match.rejection(reason) for match in matches]

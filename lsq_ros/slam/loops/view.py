@@ -23,7 +23,7 @@ class GraphView(Protocol):
         """The covariance of each T_source_target (3×3 in a planar graph, else 6×6); None where unobservable."""
 
     def closure_chi2(self, pairs: Sequence[tuple[int, int]]) -> Floats:
-        """The chi2, before any kernel, of each accepted (source, target) closure; NaN for a disabled one."""
+        """The chi2, before any robust loss, of each accepted (source, target) closure; NaN for a disabled one."""
 
 
 @dataclass(frozen=True, eq=False)

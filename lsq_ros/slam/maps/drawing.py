@@ -12,10 +12,11 @@ from lsq_ros.support.arrays import Floats
 
 logger = logging.getLogger(__name__)
 
-# A keyframe is redrawn when a point this many cells from it has moved by this share of a cell.
-_REACH = 100
-_TOLERANCE = 0.3
-_COARSENING = 1.5
+# A keyframe is redrawn when a point this many cells from it has moved by `_MAX_SHIFT_CELLS`.
+_LEVER_ARM_CELLS = 100
+_MAX_SHIFT_CELLS = 0.3
+# The factor by which cells grow when the map exceeds its limit: a grid then has under half as many.
+_CELL_GROWTH = 1.5
 
 
 class TooLargeError(Exception):
@@ -23,8 +24,8 @@ class TooLargeError(Exception):
 
 
 @dataclass(frozen=True, eq=False)
-class Placed:
-    """Keyframes, their T_map_base, and a way to fetch the points of one."""
+class PosedKeyframes:
+    """Keyframes, their (n, 4, 4) T_map_base, and a function from a key to its (m, 3) points in the base frame."""
 
     keyframes: Sequence[Keyframe]
     poses: Floats
@@ -40,8 +41,8 @@ class Canvas(Protocol):
 AnyCanvas = TypeVar("AnyCanvas", bound=Canvas)
 
 
-class Drawing(Generic[AnyCanvas]):
-    """`blank` makes a canvas of a cell size; `limit` names the setting that bounds it."""
+class MapRenderer(Generic[AnyCanvas]):
+    """Keeps a canvas up to date. `blank` makes an empty one of a cell size; `limit` names its bounding setting."""
 
     def __init__(self, blank: Callable[[float], AnyCanvas], cell: float, limit: str) -> None:
         self._blank = blank
@@ -49,14 +50,14 @@ class Drawing(Generic[AnyCanvas]):
         self._cell = cell
         self._clear()
 
-    def refresh(self, placed: Placed) -> AnyCanvas:
+    def refresh(self, placed: PosedKeyframes) -> AnyCanvas:
         wanted = self._cell
         while True:
             try:
-                self._follow(placed)
+                self._redraw_moved(placed)
                 break
             except TooLargeError:
-                self._cell *= _COARSENING
+                self._cell *= _CELL_GROWTH
                 self._clear()
         if self._cell != wanted:
             logger.warning("the map is larger than %s allows, so its cells are now %.3g m", self._limit, self._cell)
@@ -66,12 +67,12 @@ class Drawing(Generic[AnyCanvas]):
         self._canvas = self._blank(self._cell)
         self._drawn: dict[Keyframe, Floats] = {}
 
-    def _follow(self, placed: Placed) -> None:
+    def _redraw_moved(self, placed: PosedKeyframes) -> None:
         rows = [row for row, keyframe in enumerate(placed.keyframes) if keyframe in self._drawn]
         before = np.array([self._drawn[placed.keyframes[row]] for row in rows]).reshape(-1, 4, 4)
         change = np.abs(placed.poses[rows] - before)
-        cells = change[:, :3, 3].max(axis=1) / self._cell + _REACH * change[:, :3, :3].max(axis=(1, 2))
-        still = {placed.keyframes[row] for row, moved in zip(rows, cells > _TOLERANCE, strict=True) if not moved}
+        cells = change[:, :3, 3].max(axis=1) / self._cell + _LEVER_ARM_CELLS * change[:, :3, :3].max(axis=(1, 2))
+        still = {placed.keyframes[row] for row, moved in zip(rows, cells > _MAX_SHIFT_CELLS, strict=True) if not moved}
         if 2 * len(still) < len(self._drawn):
             self._clear()
         for keyframe in [keyframe for keyframe in self._drawn if keyframe not in still]:

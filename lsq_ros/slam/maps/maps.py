@@ -3,11 +3,12 @@
 import numpy as np
 
 from lsq_ros.config.map import MapConfig
-from lsq_ros.slam.maps.drawing import Drawing, Placed
+from lsq_ros.slam.maps.drawing import MapRenderer, PosedKeyframes
 from lsq_ros.slam.maps.occupancy import GridCanvas, OccupancyGrid
 from lsq_ros.slam.maps.voxels import VoxelCanvas
 from lsq_ros.support.arrays import Floats
 
+# Metres: a few times each sensor's range noise.
 _VOXEL_SIZES = {"lidar3d": 0.2, "laser2d": 0.05, "depth": 0.02, "pixels": 0.02}
 
 
@@ -16,24 +17,24 @@ class Maps:
 
     def __init__(self) -> None:
         self._config: MapConfig | None = None
-        self._voxels: Drawing[VoxelCanvas] | None = None
-        self._grid: Drawing[GridCanvas] | None = None
+        self._voxels: MapRenderer[VoxelCanvas] | None = None
+        self._grid: MapRenderer[GridCanvas] | None = None
 
-    def points(self, placed: Placed, config: MapConfig) -> Floats:
+    def points(self, placed: PosedKeyframes, config: MapConfig) -> Floats:
         """(n, 3) points in the map frame."""
         self._adopt(config)
         if not placed.keyframes:
             return np.zeros((0, 3), np.float32)
         if self._voxels is None:
             size = config.voxel_size or _VOXEL_SIZES[placed.keyframes[0].sensor]
-            self._voxels = Drawing(lambda size: VoxelCanvas(size, config.max_points), size, "map.max_points")
+            self._voxels = MapRenderer(lambda size: VoxelCanvas(size, config.max_points), size, "map.max_points")
         return self._voxels.refresh(placed).points()
 
-    def occupancy(self, placed: Placed, config: MapConfig) -> OccupancyGrid:
+    def occupancy(self, placed: PosedKeyframes, config: MapConfig) -> OccupancyGrid:
         """An empty map is one unknown cell."""
         self._adopt(config)
         if self._grid is None:
-            self._grid = Drawing(lambda size: GridCanvas(size, config), config.resolution, "map.max_cells")
+            self._grid = MapRenderer(lambda size: GridCanvas(size, config), config.resolution, "map.max_cells")
         return self._grid.refresh(placed).grid()
 
     def _adopt(self, config: MapConfig) -> None:

@@ -17,11 +17,14 @@ OCCUPIED = 100
 
 # Rays graze walls and miss thin things, so a cell is occupied even if most keyframes saw through it.
 _OCCUPIED_SHARE = 0.2
-# Rocking by this many radians lifts distant floor, so low points far away count as neither floor nor obstacle.
-_TILT = 0.025
+# Radians. A rocking robot lifts the distant floor, so low points far away count as neither floor nor obstacle.
+_MAX_TILT = 0.025
+# Azimuth sectors of 0.25°, the beam spacing of a fine laser.
 _SECTORS = 1440
+# The channels of a cell's counts.
 _HITS, _PASSES, _LAST_VISIT = range(3)
-_MARGIN = 64
+# Spare cells on each side when the array grows, so that it is seldom copied.
+_GROWTH_MARGIN_CELLS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,15 +88,15 @@ class GridCanvas:
         floor = np.zeros(len(points), bool)
         if keyframe.sensor != "laser2d":
             floor = points[:, 2] < config.min_height
-            obstacle = (points[:, 2] >= config.min_height + _TILT * ranges) & (points[:, 2] <= config.max_height)
+            obstacle = (points[:, 2] >= config.min_height + _MAX_TILT * ranges) & (points[:, 2] <= config.max_height)
         # A sector is free up to its nearest obstacle or, if it has none, as far as the floor was seen.
         sectors = ((np.arctan2(offsets[:, 1], offsets[:, 0]) / math.tau + 0.5) * _SECTORS).astype(np.intp) % _SECTORS
         nearest = np.full(_SECTORS, np.inf)
         np.minimum.at(nearest, sectors[obstacle], ranges[obstacle])
-        if keyframe.sensor != "laser2d":  # Thinned points leave gaps in a wall, through which floor beyond it shows.
+        if keyframe.sensor != "laser2d":  # Downsampling leaves gaps in a wall, which show the floor behind it.
             nearest = np.min([np.roll(nearest, shift) for shift in range(-4, 5)], axis=0)
-        reach = np.minimum(np.minimum(ranges, nearest[sectors]), config.max_range)
-        rays = offsets * (reach / ranges.clip(1e-9))[:, None]
+        free_range = np.minimum(np.minimum(ranges, nearest[sectors]), config.max_range)
+        rays = offsets * (free_range / ranges.clip(1e-9))[:, None]
         return offsets[obstacle & (ranges <= config.max_range)], rays[obstacle | floor]
 
     def _cover(self, box: Ints) -> None:
@@ -105,7 +108,7 @@ class GridCanvas:
         old = self._counts
         size = self._counts.shape[1::-1]
         if (box[0] < self._corner).any() or (box[1] >= self._corner + size).any():
-            margin = _MARGIN + (box[1] - box[0]) // 16
+            margin = _GROWTH_MARGIN_CELLS + (box[1] - box[0]) // 16
             corner = box[0] - margin
             self._counts = np.zeros((*(box[1] + margin - corner + 1)[::-1], 3), np.uint16)
             if self._bounds is not None:

@@ -7,11 +7,11 @@ from lsq_ros.slam.records import Keyframe
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled
 
-_BITS = 21  # Of each axis in a voxel's code.
-_STEPS = 256  # Within a voxel, positions are whole numbers of this many steps.
+_BITS_PER_AXIS = 21  # Three of them fit a voxel's code in an int64.
+_STEPS_PER_VOXEL = 256  # Positions are summed as integers, so that erasing a keyframe is exact.
 _EMPTY = -1
 # Beyond this many metres from the origin, float32 cannot hold millimetres.
-_FLOAT32_REACH = 1e4
+_MAX_FLOAT32_COORDINATE = 1e4
 
 
 class VoxelCanvas:
@@ -27,16 +27,16 @@ class VoxelCanvas:
         if not len(points):
             return
         if self._corner is None:
-            self._corner = np.floor(T_map_base[:3, 3] / self._size) - (1 << _BITS - 1)
+            self._corner = np.floor(T_map_base[:3, 3] / self._size) - (1 << _BITS_PER_AXIS - 1)
         scaled = (points @ T_map_base[:3, :3].T + T_map_base[:3, 3]) / self._size - self._corner
-        steps = np.floor(scaled * _STEPS + 0.5).astype(np.int64)
-        voxels = steps // _STEPS
-        if voxels.min() < 0 or voxels.max() >> _BITS:
+        steps = np.floor(scaled * _STEPS_PER_VOXEL + 0.5).astype(np.int64)
+        voxels = steps // _STEPS_PER_VOXEL
+        if voxels.min() < 0 or voxels.max() >> _BITS_PER_AXIS:
             raise TooLargeError
         sums = np.full((len(points), 4), sign, np.int32)
-        sums[:, :3] *= steps - voxels * _STEPS
+        sums[:, :3] *= steps - voxels * _STEPS_PER_VOXEL
         self._reserve(len(points))
-        self._used += _accumulate(self._codes, self._sums, voxels @ (1 << _BITS * np.arange(3)), sums)
+        self._used += _accumulate(self._codes, self._sums, voxels @ (1 << _BITS_PER_AXIS * np.arange(3)), sums)
         if self._used > self._max_points:
             self._rehash(len(self._codes))
             if self._used > self._max_points:
@@ -48,11 +48,11 @@ class VoxelCanvas:
         if self._corner is None or not len(slots):
             return np.zeros((0, 3), np.float32)
         slots = slots[np.argsort(self._codes[slots])]
-        points = self._sums[slots, :3] / (self._sums[slots, 3:] * float(_STEPS)) + self._corner
+        points = self._sums[slots, :3] / (self._sums[slots, 3:] * float(_STEPS_PER_VOXEL)) + self._corner
         for axis in range(3):
-            points[:, axis] += self._codes[slots] >> _BITS * axis & (1 << _BITS) - 1
+            points[:, axis] += self._codes[slots] >> _BITS_PER_AXIS * axis & (1 << _BITS_PER_AXIS) - 1
         points *= self._size
-        return points.astype(np.float32) if np.abs(points).max() < _FLOAT32_REACH else points
+        return points.astype(np.float32) if np.abs(points).max() < _MAX_FLOAT32_COORDINATE else points
 
     def _reserve(self, extra: int) -> None:
         if 4 * (self._used + extra) > 3 * len(self._codes):

@@ -1,4 +1,4 @@
-"""Constraints from anyone, in any order, and graphs in pieces."""
+"""Constraints from anyone, in any order, and graphs with several components."""
 
 from dataclasses import replace
 

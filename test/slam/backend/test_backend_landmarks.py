@@ -7,7 +7,7 @@ import pytest
 from backend_drives import SECOND, Drive, arc, at, settings, twisted
 
 from lsq_ros.slam.backend import Backend
-from lsq_ros.slam.backend.landmarks.observations import MAX_SIGHTINGS
+from lsq_ros.slam.backend.landmarks.observations import MAX_OBSERVATIONS_PER_KEYFRAME
 from lsq_ros.slam.records import landmark_key
 from lsq_ros.support.errors import InputError
 
@@ -116,7 +116,7 @@ def test_odometry_places_observations_with_no_further_keyframe_and_parking_adds_
         backend.add_observation(drive.see(index, MARKERS[0], name=0))
         backend.update()
     assert backend.landmarks()[0].T_map_landmark[:2, 3] == pytest.approx(MARKERS[0][:2, 3])
-    assert (backend.statistics().observations, backend.statistics().waiting) == (MAX_SIGHTINGS, 1)
+    assert (backend.statistics().observations, backend.statistics().waiting) == (MAX_OBSERVATIONS_PER_KEYFRAME, 1)
     assert backend.durable(1, "observations").ranges() == [(0, 100)]
 
 

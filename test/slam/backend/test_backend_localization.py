@@ -103,12 +103,12 @@ def test_a_wrong_initial_pose_is_recovered_from(mapped, visit):
     assert visit.error(visit.feed(backend, 5)) < 0.05
 
 
-@pytest.mark.parametrize("hinted", [False, True])
-def test_mapping_continues_in_a_loaded_map(mapped, visit, hinted, tmp_path):
+@pytest.mark.parametrize("with_initial_pose", [False, True])
+def test_mapping_continues_in_a_loaded_map(mapped, visit, with_initial_pose, tmp_path):
     with Backend(MAPPING, tmp_path / "map.lsq", sync=False) as backend:
         backend.load(mapped)
         size = backend.statistics().keyframes
-        if hinted:
+        if with_initial_pose:
             backend.set_initial_pose("", visit.truth[0] @ at(0.4, -0.3, 0.15))
             assert visit.error(visit.feed(backend, stop=1), 0) < 0.6
         assert visit.error(visit.feed(backend)) < 0.05

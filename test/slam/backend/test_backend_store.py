@@ -72,8 +72,8 @@ def test_restarts_change_nothing_and_apply_each_record_once(planar, tmp_path, rn
     assert restarted.finish().chi2 == pytest.approx(steady.finish().chi2, rel=1e-3)
     assert restarted.poses()[2] == pytest.approx(steady.poses()[2], abs=1e-3)
     assert restarted.trajectories() == steady.trajectories()
-    sightings = [{mark.key: mark.observations for mark in backend.landmarks()} for backend in (restarted, steady)]
-    assert sightings[0] == sightings[1]
+    counts = [{mark.key: mark.observations for mark in backend.landmarks()} for backend in (restarted, steady)]
+    assert counts[0] == counts[1]
     restarted.close()
     assert [path.name for path in tmp_path.iterdir()] == ["map.lsq"]
 

@@ -1,4 +1,4 @@
-"""Loops that must close, look-alikes that must not, and closures that must be taken back."""
+"""Loops that must close, similar places that must not, and closures that must be taken back."""
 
 import re
 from dataclasses import replace

@@ -11,10 +11,10 @@ from lsq_ros.geometry import se2, se3
 from lsq_ros.slam.loops import LoopCloser
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeDatabase, new_metadata
 from lsq_ros.slam.loops.detection.nearby import NearbyIndex
-from lsq_ros.slam.loops.detection.place_recognition import describe
-from lsq_ros.slam.loops.verification.correlation import Window
+from lsq_ros.slam.loops.detection.place_recognition import place_descriptor
+from lsq_ros.slam.loops.verification.correlation import SearchWindow
 from lsq_ros.slam.loops.verification.free_space import FreeSpace
-from lsq_ros.slam.loops.verification.matching import evidence, match_submaps
+from lsq_ros.slam.loops.verification.matching import match_submaps, overlap_and_conflict
 from lsq_ros.slam.loops.verification.submap import Submap
 
 SENSORS = ["laser2d", "depth", "lidar3d"]
@@ -48,8 +48,8 @@ class TrueMap:
 
 
 def submap_of(steps):
-    stations = [new_metadata(keyframe, None) for keyframe, _, _ in steps]
-    return Submap(stations, np.array([truth for _, _, truth in steps]), [keyframe.points for keyframe, _, _ in steps])
+    metadata = [new_metadata(keyframe, None) for keyframe, _, _ in steps]
+    return Submap(metadata, np.array([truth for _, _, truth in steps]), [keyframe.points for keyframe, _, _ in steps])
 
 
 def reframed(step, T_old_new):
@@ -67,13 +67,13 @@ def test_registration_finds_a_pose_at_any_heading_and_half_a_reach_away(sensor):
     source = submap_of(first)
     target = submap_of(second)
     true = np.linalg.solve(first[0][2], second[0][2])
-    reach = source.centre.reach
-    guess = true @ se2.to_matrix(np.array([0.4 * reach, -0.3 * reach, 2.5]))
+    scene_scale = source.centre.scene_scale
+    guess = true @ se2.to_matrix(np.array([0.4 * scene_scale, -0.3 * scene_scale, 2.5]))
     if sensor != "laser2d":
-        guess = guess @ se3.to_matrix(se3.exp(np.array([0.0, 0.0, 0.2 * reach, 0.15, -0.1, 0.0])))
-    match = match_submaps(source, target, guess, Window(0.6 * reach, np.pi), Config().loop)
-    assert not match.reason and match.complete
-    assert np.abs(match.T_source_target - true).max() < 0.003 * reach
+        guess = guess @ se3.to_matrix(se3.exp(np.array([0.0, 0.0, 0.2 * scene_scale, 0.15, -0.1, 0.0])))
+    match = match_submaps(source, target, guess, SearchWindow(0.6 * scene_scale, np.pi), Config().loop)
+    assert not match.reason and match.well_constrained
+    assert np.abs(match.T_source_target - true).max() < 0.003 * scene_scale
     assert match.information.shape == ((3, 3) if sensor == "laser2d" else (6, 6))
 
 
@@ -85,7 +85,7 @@ def test_a_hand_held_camera_is_matched_in_its_optical_frame():
     first = [reframed(step, optical) for step in first]
     keyframe, _, truth = reframed(second[0], tilted)
     second = [(replace(keyframe, T_base_sensor=np.eye(4)), None, truth)]
-    match = match_submaps(submap_of(first), submap_of(second), np.eye(4), Window(2.0, np.pi), Config().loop)
+    match = match_submaps(submap_of(first), submap_of(second), np.eye(4), SearchWindow(2.0, np.pi), Config().loop)
     assert not match.reason and error_of(match.T_source_target, first[0][2], truth) < 0.02
 
 
@@ -109,21 +109,21 @@ def test_a_new_wall_is_a_conflict_but_a_passer_by_is_not():
         return replace(keyframe, points=np.vstack([keyframe.points, extra]).astype(np.float32)), constraint, truth
 
     clean = submap_of(steps)
-    assert evidence(clean, submap_of([with_obstacle(step) for step in steps]), np.eye(4))[1] > 0.05
-    assert evidence(clean, submap_of([with_obstacle(steps[0]), *steps[1:]]), np.eye(4))[1] < 0.01
+    assert overlap_and_conflict(clean, submap_of([with_obstacle(step) for step in steps]), np.eye(4))[1] > 0.05
+    assert overlap_and_conflict(clean, submap_of([with_obstacle(steps[0]), *steps[1:]]), np.eye(4))[1] < 0.01
 
 
 @pytest.mark.parametrize("sensor", SENSORS)
 def test_a_description_tells_places_apart_whatever_the_heading(sensor):
     def description(step):
-        return describe(new_metadata(step[0], None), step[0].points)
+        return place_descriptor(new_metadata(step[0], None), step[0].points)
 
     steps = first_lap(sensor)
     turned = description(reframed(steps[10], se2.to_matrix(np.array([1.0, 2.0, 2.0]))))
     assert np.argmax([turned @ description(step) for step in steps[:40:5]]) == 2
 
 
-def test_the_atlas_does_not_depend_on_the_order_of_arrival(rng):
+def test_the_keyframe_database_does_not_depend_on_the_order_of_arrival(rng):
     keyframes = [step[0] for step in first_lap("laser2d")[:30]]
     ordered = KeyframeDatabase()
     shuffled = KeyframeDatabase()
@@ -133,30 +133,30 @@ def test_the_atlas_does_not_depend_on_the_order_of_arrival(rng):
     assert shuffled.add(keyframes[3]) is None
     first = keyframes[0].key
     last = keyframes[-1].key
-    assert [station.key for station in shuffled.walk(shuffled[first], 1)] == [k.key for k in keyframes[1:]]
+    assert [each.key for each in shuffled.walk(shuffled[first], 1)] == [k.key for k in keyframes[1:]]
     assert shuffled[last].travel == pytest.approx(ordered[last].travel, rel=0.01)
 
 
 def test_a_closure_shortens_routes_until_it_is_removed():
-    atlas = KeyframeDatabase()
-    first, *_, last = [atlas.add(step[0]) for step in first_lap("laser2d")[:30]]
+    database = KeyframeDatabase()
+    first, *_, last = [database.add(step[0]) for step in first_lap("laser2d")[:30]]
     for _ in range(2):
-        atlas.link(first.key, last.key, 0.5)
-        assert atlas.route_lengths(first)(last) == pytest.approx(0.5)
-        assert atlas.route_lengths(first, [(first.key, last.key)])(last) == pytest.approx(last.travel)
-        atlas.unlink(first.key, last.key)
-        assert atlas.route_lengths(first)(last) == pytest.approx(last.travel)
+        database.link(first.key, last.key, 0.5)
+        assert database.route_lengths(first)(last) == pytest.approx(0.5)
+        assert database.route_lengths(first, [(first.key, last.key)])(last) == pytest.approx(last.travel)
+        database.unlink(first.key, last.key)
+        assert database.route_lengths(first)(last) == pytest.approx(last.travel)
 
 
 def test_the_spatial_index_follows_a_map_that_moves():
     view = TrueMap(first_lap("laser2d"))
-    atlas = KeyframeDatabase()
-    stations = [atlas.add(keyframe) for keyframe in view.keyframes.values()]
-    index = NearbyIndex(atlas, view)
+    database = KeyframeDatabase()
+    metadata = [database.add(keyframe) for keyframe in view.keyframes.values()]
+    index = NearbyIndex(database, view)
     for shift in (0.0, 50.0):
         view.truth = {key: se2.to_matrix(np.array([shift, 0.0, 0.0])) @ T for key, T in view.truth.items()}
-        spot = (view.truth[stations[60].key] @ np.append(stations[60].focus, 1.0))[:3]
-        assert index.around(spot, 1.0)[0][1] is stations[60]
+        spot = (view.truth[metadata[60].key] @ np.append(metadata[60].view_centre, 1.0))[:3]
+        assert index.around(spot, 1.0)[0][1] is metadata[60]
 
 
 @pytest.mark.parametrize("sensor", SENSORS)

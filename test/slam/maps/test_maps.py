@@ -11,7 +11,7 @@ from PIL import Image
 from lsq_ros.config.map import MapConfig
 from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.slam.backend import Backend
-from lsq_ros.slam.maps import FREE, OCCUPIED, UNKNOWN, Maps, Placed
+from lsq_ros.slam.maps import FREE, OCCUPIED, UNKNOWN, Maps, PosedKeyframes
 from lsq_ros.slam.records import NO_POINTS, Keyframe
 
 
@@ -22,7 +22,7 @@ def wall(x, heights=(0.0,)):
 def placed(clouds, poses, sensor="laser2d", mount=None):
     mount = np.eye(4) if mount is None else mount
     keyframes = [Keyframe(key, key, sensor, np.eye(4), mount, NO_POINTS) for key in range(len(clouds))]
-    return Placed(keyframes, np.array(poses), clouds.__getitem__)
+    return PosedKeyframes(keyframes, np.array(poses), clouds.__getitem__)
 
 
 def cell(grid, x, y):
@@ -83,11 +83,11 @@ def test_redrawing_a_few_keyframes_equals_drawing_afresh(rng):
         return clouds[key]
 
     for count in (3, 9, 12):
-        part = Placed(whole.keyframes[:count], poses[:count], fetch)
+        part = PosedKeyframes(whole.keyframes[:count], poses[:count], fetch)
         maps.points(part, config), maps.occupancy(part, config)
     assert len(fetched) == 2 * 12
     poses[[2, 7]] = at(-20, 30, 1.0) @ poses[[2, 7]]
-    moved = Placed(whole.keyframes[:11], poses[:11], fetch)
+    moved = PosedKeyframes(whole.keyframes[:11], poses[:11], fetch)
     points = maps.points(moved, config)
     grid = maps.occupancy(moved, config)
     assert set(fetched[24:]) == {2, 7, 11}

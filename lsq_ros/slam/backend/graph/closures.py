@@ -1,6 +1,6 @@
 """The back-end's side of loop closure: what the closer may see, and which keyframes it has still to search."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from lsq_ros.support.arrays import Floats
 
 
 class Closures:
-    """Is the closer's `GraphView`."""
+    """Runs the `LoopCloser`, and implements the `GraphView` that it reads."""
 
     def __init__(self, config: Config, estimator: Estimator, constraints: Constraints, archive: Archive) -> None:
         self.by_pair: dict[tuple[int, int], Constraint] = {}
@@ -24,45 +24,43 @@ class Closures:
         self._estimator = estimator
         self._constraints = constraints
         self._archive = archive
-        self._unlinked: set[int] = set()
-        self._unannounced: list[Constraint] = []
+        self._awaiting_odometry: set[int] = set()
+        self._external: list[Constraint] = []
         self.closer = LoopCloser(config, self)
 
     def keyframe_arrived(self, key: int) -> None:
         """A search waits for the keyframe's odometry: without it, the closer would take the robot for lost."""
         if index_of(key):
-            self._unlinked.add(key)
+            self._awaiting_odometry.add(key)
         else:
             self.unsearched[key] = None
 
     def constraints_applied(self, constraints: Sequence[Constraint]) -> None:
-        """Takes note of constraints that the closer did not make itself, or that have been enabled again."""
+        """Releases the keyframes that waited for these constraints, and queues other senders' closures."""
         for constraint in constraints:
-            for key in sorted(self._unlinked & {constraint.source, constraint.target}):
-                self._unlinked.remove(key)
+            for key in sorted(self._awaiting_odometry & {constraint.source, constraint.target}):
+                self._awaiting_odometry.remove(key)
                 self.unsearched[key] = None
             enabled = (constraint.sender, constraint.sequence) not in self._constraints.disabled
             if constraint.kind == "loop" and enabled:
                 if self.by_pair.get((constraint.source, constraint.target)) is not constraint:
                     self.by_pair[constraint.source, constraint.target] = constraint
-                    self._unannounced.append(constraint)
+                    self._external.append(constraint)
 
-    def searches(self, limit: int | None) -> Iterator[LoopDecisions]:
-        """The caller applies each decision before it asks for the next."""
-        for key in list(self.unsearched)[:limit]:
-            self._estimator.solve()
-            del self.unsearched[key]
-            self.closer.add_keyframe(replace(self._estimator.keyframes[key], points=self.points(key)))
-            self.announce()
-            yield self.closer.search(key)
+    def search(self, key: int) -> LoopDecisions:
+        """Searches for loops at an unsearched keyframe. The graph must be solved, with earlier decisions applied."""
+        del self.unsearched[key]
+        self.closer.add_keyframe(replace(self._estimator.keyframes[key], points=self.points(key)))
+        self.register_external_closures()
+        return self.closer.search(key)
 
-    def announce(self) -> None:
-        """Tells the closer of others' loop closures, once it knows their keyframes."""
-        constraints = self._unannounced
-        self._unannounced = []
+    def register_external_closures(self) -> None:
+        """Passes closures from other senders to the closer, once it knows both their keyframes."""
+        constraints = self._external
+        self._external = []
         for c in constraints:
             if c.source in self.unsearched or c.target in self.unsearched:
-                self._unannounced.append(c)
+                self._external.append(c)
             else:
                 information = self._estimator.space.pose_information(c.information)
                 self.closer.add_closure(Closure(c.source, c.target, c.T_source_target, information))
@@ -74,21 +72,21 @@ class Closures:
         return self._archive.points(key)
 
     def connected(self, a: int, b: int) -> bool:
-        pieces = self._estimator.pieces
-        return a in pieces.of and b in pieces.of and pieces.related(a, b)
+        components = self._estimator.components
+        return a in components.of and b in components.of and components.related(a, b)
 
     def relative_covariances(self, sources: Sequence[int], target: int) -> list[Floats | None]:
         estimator = self._estimator
         geometry = self._estimator.space.geometry
-        tied = [source for source in sources if self.connected(source, target)]
-        if not tied:
+        connected = [source for source in sources if self.connected(source, target)]
+        if not connected:
             return [None] * len(sources)
-        # One pass gives every source as seen from the target; the adjoint turns each round.
-        backwards = estimator.gating_covariance().relatives(target, tied)
-        turns = geometry.adjoint(geometry.between(estimator.graph.value(target), estimator.graph.values(tied)))
+        # One pass gives every source as seen from the target; the adjoint gives the covariance of the inverse.
+        backwards = estimator.gating_covariance().relatives(target, connected)
+        adjoints = geometry.adjoint(geometry.between(estimator.graph.value(target), estimator.graph.values(connected)))
         found = {
-            source: turn @ covariance @ turn.T
-            for source, turn, covariance in zip(tied, turns, backwards, strict=True)
+            source: adjoint @ covariance @ adjoint.T
+            for source, adjoint, covariance in zip(connected, adjoints, backwards, strict=True)
             if np.isfinite(covariance).all()
         }
         return [found.get(source) for source in sources]

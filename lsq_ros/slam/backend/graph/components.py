@@ -1,4 +1,4 @@
-"""The connected pieces of a graph. Within one, relative poses mean something; between two, they do not."""
+"""The connected components of the graph. Relative poses are determined within one, and arbitrary between two."""
 
 from dataclasses import dataclass, field
 
@@ -7,31 +7,33 @@ from lsq_ros.slam.records import Constraint
 
 @dataclass(eq=False)
 class MapComponent:
-    """`root` is the earliest keyframe: it is held fixed until a prior ties the piece to the map frame.
+    """Keyframes and landmarks that measurements connect.
 
-    A piece is `placed` if its whereabouts are known at least roughly, so that maps may show it.
+    `root` is the earliest keyframe, which is held fixed until a prior ties the component to the map frame. `age_rank`
+    is the root's (order of its trajectory, key). A component is `placed` if its position is known at least roughly, so
+    that maps may show it.
     """
 
     members: list[int]
     root: int
-    seniority: tuple[int, int]
+    age_rank: tuple[int, int]
     placed: bool
     pose_priors: int = 0
     positions: list[Constraint] = field(default_factory=list)
 
     @property
-    def grounded(self) -> bool:
+    def has_prior(self) -> bool:
         return bool(self.pose_priors or self.positions)
 
 
 class MapComponents:
-    """The piece of every key. Joining relabels the smaller side, so a key is relabelled O(log n) times at most."""
+    """The component of every key. A join relabels the smaller side, so a key is relabelled O(log n) times at most."""
 
     def __init__(self) -> None:
         self.of: dict[int, MapComponent] = {}
         self.all: set[MapComponent] = set()
         self._first: int | None = None
-        self._any_grounded = False
+        self._any_prior = False
 
     def add_keyframe(self, key: int, trajectory_rank: int, placed: bool) -> None:
         self.of[key] = MapComponent([key], key, (trajectory_rank, key), placed)
@@ -44,15 +46,15 @@ class MapComponents:
         self.of[key].members.append(key)
 
     def add_prior(self, prior: Constraint) -> None:
-        piece = self.of[prior.target]
-        self._any_grounded = True
+        component = self.of[prior.target]
+        self._any_prior = True
         if prior.kind == "prior":
-            piece.pose_priors += 1
+            component.pose_priors += 1
         else:
-            piece.positions.append(prior)
+            component.positions.append(prior)
 
     def join(self, a: int, b: int) -> None:
-        small, large = sorted((self.of[a], self.of[b]), key=lambda piece: len(piece.members))
+        small, large = sorted((self.of[a], self.of[b]), key=lambda component: len(component.members))
         if small is large:
             return
         self.of.update(dict.fromkeys(small.members, large))
@@ -61,19 +63,19 @@ class MapComponents:
         large.positions += small.positions
         large.pose_priors += small.pose_priors
         large.placed |= small.placed
-        if small.seniority < large.seniority:
+        if small.age_rank < large.age_rank:
             large.root = small.root
-            large.seniority = small.seniority
+            large.age_rank = small.age_rank
 
-    def standing(self, piece: MapComponent) -> tuple[bool, int, bool, bool, int, int]:
-        """When two pieces join, the one of lower standing moves."""
-        tied = piece.pose_priors > 0, len(piece.positions), self.in_map(piece), piece.placed
-        return *tied, -piece.seniority[0], len(piece.members)
+    def priority(self, component: MapComponent) -> tuple[bool, int, bool, bool, int, int]:
+        """A sort key. When two components join, the one of lower priority is moved onto the other."""
+        tied = component.pose_priors > 0, len(component.positions), self.in_map(component), component.placed
+        return *tied, -component.age_rank[0], len(component.members)
 
-    def in_map(self, piece: MapComponent) -> bool:
-        """Priors define the map frame; until there is one, the piece of the first keyframe does."""
-        return piece.grounded if self._any_grounded else self._first is not None and piece is self.of[self._first]
+    def in_map(self, component: MapComponent) -> bool:
+        """Whether it is tied to the map frame: by a prior or, until there is one, by holding the first keyframe."""
+        return component.has_prior if self._any_prior else self._first is not None and component is self.of[self._first]
 
     def related(self, a: int, b: int) -> bool:
         """Whether the pose of one key as seen from the other is determined by measurements."""
-        return self.of[a] is self.of[b] or (self.of[a].grounded and self.of[b].grounded)
+        return self.of[a] is self.of[b] or (self.of[a].has_prior and self.of[b].has_prior)

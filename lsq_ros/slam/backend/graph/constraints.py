@@ -4,15 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsq_ros.slam.backend.graph.estimator import Estimator, Measurement
+from lsq_ros.slam.backend.graph.estimator import Estimator, PendingFactor
 from lsq_ros.slam.records import Constraint
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
-Name = tuple[int, int]  # Sender and sequence.
+ConstraintId = tuple[int, int]  # Sender and sequence.
 
 
-def name_of(constraint: Constraint) -> Name:
+def id_of(constraint: Constraint) -> ConstraintId:
     return constraint.sender, constraint.sequence
 
 
@@ -20,10 +20,10 @@ class Constraints:
     """Takes constraints in any order. `apply` puts those whose keyframes have arrived in the graph."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self.held: dict[Name, Constraint] = {}
+        self.held: dict[ConstraintId, Constraint] = {}
         self.applied: list[Constraint] = []
-        self.disabled: set[Name] = set()
-        self.factor_ids: dict[Name, int] = {}
+        self.disabled: set[ConstraintId] = set()
+        self.factor_ids: dict[ConstraintId, int] = {}
         self.waiting = 0
         self.loops = 0
         self._estimator = estimator
@@ -36,9 +36,9 @@ class Constraints:
         return [key for key in keys if key not in self._estimator.keyframes]
 
     def add(self, constraint: Constraint, enabled: bool = True) -> None:
-        self.held[name_of(constraint)] = constraint
+        self.held[id_of(constraint)] = constraint
         if not enabled:
-            self.disabled.add(name_of(constraint))
+            self.disabled.add(id_of(constraint))
         if absent := self.absent(constraint):
             self._waiting_for.setdefault(absent[0], []).append(constraint)
             self.waiting += 1
@@ -51,25 +51,25 @@ class Constraints:
             self.add(constraint)
 
     def apply(self, move: bool = True) -> list[Constraint]:
-        """With `move`, a constraint that joins two pieces first moves one of them to where it says."""
-        # A chain that grows from its start moves one keyframe at a time. Odometry places better than a doubtful loop.
+        """With `move`, a constraint that joins two components first moves one of them to where it says."""
+        # Odometry first, as a loop may be false; and in order of key, so that each join moves only one keyframe.
         ready = sorted(self._ready, key=lambda c: (c.kind != "odometry", max(c.source, c.target)))
         self._ready = []
-        measurements = [self._measurement(constraint) for constraint in ready]
-        for constraint, measurement in zip(ready, measurements, strict=True):
-            self._estimator.add(measurement)
-            if name_of(constraint) not in self.disabled:
+        factors = [self._factor(constraint) for constraint in ready]
+        for constraint, factor in zip(ready, factors, strict=True):
+            self._estimator.add(factor)
+            if id_of(constraint) not in self.disabled:
                 self._link(constraint, move)
                 self.loops += constraint.kind == "loop"
         self.applied += ready
         self._estimator.flush()
-        self.factor_ids.update((name_of(c), m.id) for c, m in zip(ready, measurements, strict=True))
-        if off := [self.factor_ids[name_of(c)] for c in ready if name_of(c) in self.disabled]:
+        self.factor_ids.update((id_of(c), m.id) for c, m in zip(ready, factors, strict=True))
+        if off := [self.factor_ids[id_of(c)] for c in ready if id_of(c) in self.disabled]:
             self._estimator.graph.enable_factors(off, False)
         return ready
 
-    def set_enabled(self, name: Name, enabled: bool) -> bool:
-        """Returns whether the graph changed. After disabling, the caller finds the pieces again."""
+    def set_enabled(self, name: ConstraintId, enabled: bool) -> bool:
+        """Returns whether the graph changed. After disabling, the caller recomputes the components."""
         if name not in self.held:
             raise InputError(f"the map has no constraint {name[1]} of sender {name[0]}")
         if enabled == (name not in self.disabled):
@@ -87,37 +87,37 @@ class Constraints:
 
     def relink(self) -> None:
         for constraint in self.applied:
-            if name_of(constraint) in self.disabled:
+            if id_of(constraint) in self.disabled:
                 continue
             if constraint.source == constraint.target:
-                self._estimator.pieces.add_prior(constraint)
+                self._estimator.components.add_prior(constraint)
             else:
-                self._estimator.pieces.join(constraint.source, constraint.target)
+                self._estimator.components.join(constraint.source, constraint.target)
 
     def chi2(self, constraints: Sequence[Constraint]) -> Floats:
-        """Before any kernel; NaN for a disabled constraint."""
-        names = [name_of(constraint) for constraint in constraints]
+        """Before any robust loss; NaN for a disabled constraint."""
+        names = [id_of(constraint) for constraint in constraints]
         chi2 = self._estimator.graph.factor_chi2([self.factor_ids[name] for name in names])
         return np.where([name in self.disabled for name in names], np.nan, chi2)
 
     def _link(self, c: Constraint, move: bool) -> None:
         estimator = self._estimator
         if c.source == c.target:
-            estimator.ground(c, move)
-        elif estimator.pieces.of[c.source] is not estimator.pieces.of[c.target]:
+            estimator.add_prior(c, move)
+        elif estimator.components.of[c.source] is not estimator.components.of[c.target]:
             shift = None
             if move:
                 source, target = estimator.poses([c.source, c.target])
                 shift = source @ estimator.space.flatten(c.T_source_target) @ np.linalg.inv(target)
             estimator.join(c.source, c.target, shift)
 
-    def _measurement(self, c: Constraint) -> Measurement:
+    def _factor(self, c: Constraint) -> PendingFactor:
         space = self._estimator.space
         if c.kind == "position":
             position = space.value(space.point, c.T_source_target)
-            return Measurement(space.position_prior, (c.target,), position, space.position_information(c.information))
+            return PendingFactor(space.position_prior, (c.target,), position, space.position_information(c.information))
         row = space.value(space.pose, c.T_source_target)
         information = space.pose_information(c.information)
         if c.kind == "prior":
-            return Measurement(space.pose_prior, (c.target,), row, information)
-        return Measurement(space.between, (c.source, c.target), row, information)
+            return PendingFactor(space.pose_prior, (c.target,), row, information)
+        return PendingFactor(space.between, (c.source, c.target), row, information)

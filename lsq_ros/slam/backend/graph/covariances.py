@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from lsq_ros.geometry import so3
 from lsq_ros.slam.backend.graph.components import MapComponent
 from lsq_ros.slam.backend.graph.spaces import IN_PLANE, GraphSpace, translation
-from lsq_ros.slam.backend.localization.localizer import Fix
+from lsq_ros.slam.backend.localization.localizer import LocalizedPose
 from lsq_ros.solver import Covariance, Graph, Unobservable
 from lsq_ros.support.arrays import Floats
 
@@ -46,14 +46,14 @@ class _RefusedError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class CovarianceService:
-    """`seen` holds every landmark, even one without an estimate; `fixes` the keyframes of localisation mode."""
+    """`seen` holds every landmark, even one without an estimate; `live_poses` the keyframes of localisation mode."""
 
     space: GraphSpace
     graph: Graph
-    pieces: Mapping[int, MapComponent]
+    components: Mapping[int, MapComponent]
     in_map: Container[MapComponent]
     seen: Container[int]
-    fixes: Mapping[int, Fix]
+    live_poses: Mapping[int, LocalizedPose]
     covariance: Callable[[], Covariance]
     max_keys: int
 
@@ -78,40 +78,41 @@ class CovarianceService:
         if not all(isinstance(key, int | np.integer) for key in keys):
             raise _RefusedError("invalid", "keys must be whole numbers")
         keys = tuple(map(int, keys))
-        outside = [key for key in keys if key not in self.pieces]
-        if unknown := [key for key in outside if key not in self.seen and key not in self.fixes]:
+        outside = [key for key in keys if key not in self.components]
+        if unknown := [key for key in outside if key not in self.seen and key not in self.live_poses]:
             raise _RefusedError("unknown_key", "no such keyframe or landmark", unknown)
         if rays := [key for key in outside if key in self.seen]:
             raise _RefusedError("unobservable", "the bearings of this landmark do not cross yet", rays)
-        if lost := [key for key in outside if self.fixes[key].covariance is None]:
+        if lost := [key for key in outside if self.live_poses[key].covariance is None]:
             raise _RefusedError("unobservable", "not located in the map", lost)
         if outside and kind != "marginal":
             raise _RefusedError("invalid", "localisation mode keeps only the marginal of a live keyframe", outside)
         return keys
 
     def _absolute(self, keys: tuple[int, ...], kind: str, frame: str) -> CovarianceReply:
-        mapped = list(dict.fromkeys(key for key in keys if key in self.pieces))
-        if floating := [key for key in mapped if self.pieces[key] not in self.in_map]:
-            raise _RefusedError("unobservable", "in a piece of the graph that nothing ties to the map frame", floating)
+        mapped = list(dict.fromkeys(key for key in keys if key in self.components))
+        if floating := [key for key in mapped if self.components[key] not in self.in_map]:
+            raise _RefusedError("unobservable", "in a part of the graph that nothing ties to the map frame", floating)
         self._require_observable(mapped)
         if kind == "joint":
             blocks = [self._joint(keys)]
         else:
             found = self.covariance().marginals(mapped) if mapped else {}
-            blocks = [np.array(found[key] if key in found else self.fixes[key].covariance) for key in keys]
+            blocks = [np.array(found[key] if key in found else self.live_poses[key].covariance) for key in keys]
         estimates = np.array([self._estimate(key) for key in keys])
         if frame == "map":
-            turns = [self._turn(key, estimate) for key, estimate in zip(keys, estimates, strict=True)]
-            turns = [block_diag(*turns)] if kind == "joint" else turns
-            blocks = [turn @ block @ turn.T for turn, block in zip(turns, blocks, strict=True)]
+            rotations = [self._to_parent_axes(key, estimate) for key, estimate in zip(keys, estimates, strict=True)]
+            rotations = [block_diag(*rotations)] if kind == "joint" else rotations
+            blocks = [rotation @ block @ rotation.T for rotation, block in zip(rotations, blocks, strict=True)]
         return CovarianceReply("ok", "", keys, (), frame, tuple(map(self._axes, keys)), blocks, estimates)
 
     def _relative(self, a: int, b: int, frame: str) -> CovarianceReply:
         if not self._is_pose(a):
             raise _RefusedError("invalid", "the first key of a relative request must be a pose, not a point", [a])
-        first, second = self.pieces[a], self.pieces[b]
+        first = self.components[a]
+        second = self.components[b]
         if first is not second and not (first in self.in_map and second in self.in_map):
-            raise _RefusedError("unobservable", "in pieces of the graph that nothing joins", [a, b])
+            raise _RefusedError("unobservable", "in parts of the graph that nothing connects", [a, b])
         T_map_a = self._estimate(a)
         T_a_b = np.linalg.inv(T_map_a) @ self._estimate(b)
         if not self._is_pose(b):
@@ -130,8 +131,8 @@ class CovarianceService:
                     "unobservable", "measurements leave a direction between them free", [a, b]
                 ) from None
             if frame == "map":
-                turn = self._turn(b, T_a_b)
-                block = turn @ block @ turn.T
+                rotation = self._to_parent_axes(b, T_a_b)
+                block = rotation @ block @ rotation.T
                 frame = "source"
         return CovarianceReply("ok", "", (a, b), (), frame, (self._axes(b),), [block], T_a_b[None])
 
@@ -147,17 +148,17 @@ class CovarianceService:
         return self.covariance().joint(distinct)[np.ix_(rows, rows)]
 
     def _is_pose(self, key: int) -> bool:
-        return key not in self.pieces or self.graph.kind(key) is self.space.pose
+        return key not in self.components or self.graph.kind(key) is self.space.pose
 
     def _axes(self, key: int) -> tuple[str, ...]:
         return self.space.axes if self._is_pose(key) else self.space.axes[: self.space.point.dim]
 
     def _estimate(self, key: int) -> Floats:
-        if key not in self.pieces:
-            return self.fixes[key].T_map_base
+        if key not in self.components:
+            return self.live_poses[key].T_map_base
         return self.space.transform(self.graph.kind(key), self.graph.value(key))
 
-    def _turn(self, key: int, estimate: Floats) -> Floats:
+    def _to_parent_axes(self, key: int, estimate: Floats) -> Floats:
         """Takes a key's error from its own axes to its parent's."""
         if not self._is_pose(key):
             return np.eye(self.space.point.dim)

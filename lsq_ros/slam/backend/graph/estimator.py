@@ -1,4 +1,4 @@
-"""The factor graph and its solver. Pieces are moved into place as they join, and each has its gauge fixed."""
+"""The factor graph and its solver. Connected components are aligned as they join, and each has its gauge fixed."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -24,13 +24,13 @@ from lsq_ros.solver import (
 )
 from lsq_ros.support.arrays import Floats
 
-# Positions along a straight road say nothing of roll, so noise would spin the map about the road. Until a pose prior
-# arrives, the root is taken to be as level as its odometry says, to 0.1 radians.
+# Positions along a straight road do not constrain roll, so noise would spin the map about the road. Until a pose prior
+# arrives, the root's tilt is held to its odometry's with a sigma of 0.1 radians.
 _LEVEL_INFORMATION = np.eye(3) / 0.1**2
 
 
 @dataclass(eq=False)
-class Measurement:
+class PendingFactor:
     """A factor that waits to enter the graph with others of its type; `id` is set once it has."""
 
     factor: Factor
@@ -47,7 +47,7 @@ class Estimator:
     def __init__(self, config: SolverConfig) -> None:
         self.space: GraphSpace = SPATIAL
         self.graph = Graph()
-        self.pieces = MapComponents()
+        self.components = MapComponents()
         self.keyframes: dict[int, Keyframe] = {}
         self.trajectories: dict[int, int] = {}
         self.placed: set[int] = set()
@@ -59,7 +59,7 @@ class Estimator:
         self._exact: Covariance | None = None
         self._gating: Covariance | None = None
         self._solved_revision = 0
-        self._queued: list[Measurement] = []
+        self._queued: list[PendingFactor] = []
         self._gauge_candidates: set[int] = set()
         self._fixed: set[int] = set()
         self._levelled: dict[int, int] = {}
@@ -71,24 +71,24 @@ class Estimator:
             self.revision += 1
 
     def add_keyframes(self, keyframes: Sequence[Keyframe], poses: Floats, placed: Sequence[bool]) -> None:
-        """Each starts as a piece of its own."""
+        """Adds keyframes at (n, 4, 4) poses in the map. Each starts as a component of its own."""
         keys = [keyframe.key for keyframe in keyframes]
         self._add_variables(self.space.pose, keys, poses)
         self._gauge_candidates.update(keys)
         for keyframe, is_placed in zip(keyframes, placed, strict=True):
             self.keyframes[keyframe.key] = keyframe
             rank = self.trajectories.setdefault(trajectory_of(keyframe.key), len(self.trajectories))
-            self.pieces.add_keyframe(keyframe.key, rank, is_placed)
+            self.components.add_keyframe(keyframe.key, rank, is_placed)
             if is_placed:
                 self.placed.add(keyframe.key)
 
     def add_landmark(self, kind: type[Variable], key: int, T_map_landmark: Floats, keyframe: int) -> None:
         self._add_variables(kind, [key], T_map_landmark[None])
-        self.pieces.add_landmark(key, keyframe)
+        self.components.add_landmark(key, keyframe)
 
-    def add(self, measurement: Measurement) -> None:
-        """The caller joins or grounds the pieces that it touches."""
-        self._queued.append(measurement)
+    def add(self, pending: PendingFactor) -> None:
+        """Queues a factor. The caller joins the components that it connects, or calls `add_prior`."""
+        self._queued.append(pending)
         self.revision += 1
 
     def pose(self, key: int) -> Floats:
@@ -108,66 +108,67 @@ class Estimator:
         return list(groups.values())
 
     def join(self, a: int, b: int, shift: Floats | None) -> None:
-        """Makes one piece of two. `shift` is the motion in the map that brings b's piece into agreement with a's."""
-        first, second = self.pieces.of[a], self.pieces.of[b]
+        """Merges the components of two keys. `shift` is the 4×4 motion in the map that aligns b's with a's."""
+        first, second = self.components.of[a], self.components.of[b]
         if first is second:
             return
         if shift is not None:
-            if self.pieces.standing(first) >= self.pieces.standing(second):
+            if self.components.priority(first) >= self.components.priority(second):
                 self.move(second, shift)
             else:
                 self.move(first, np.linalg.inv(shift))
         self._gauge_candidates.update((first.root, second.root))
-        self.pieces.join(a, b)
+        self.components.join(a, b)
 
-    def ground(self, prior: Constraint, move: bool) -> None:
-        """Priors may be in a frame far from the odometry's, further than a local optimiser would find."""
-        piece = self.pieces.of[prior.target]
-        move = move and not piece.pose_priors
-        self.pieces.add_prior(prior)
-        self._gauge_candidates.add(piece.root)
+    def add_prior(self, prior: Constraint, move: bool) -> None:
+        """Ties a component to the map frame, first moving it there: the solver would not converge from far away."""
+        component = self.components.of[prior.target]
+        move = move and not component.pose_priors
+        self.components.add_prior(prior)
+        self._gauge_candidates.add(component.root)
         if move and prior.kind == "prior":
-            self.move(piece, self.space.flatten(prior.T_source_target) @ np.linalg.inv(self.pose(prior.target)))
-        elif move and len(piece.positions).bit_count() == 1:  # At each doubling, so the cost per prior is constant.
-            estimated = self.poses([position.target for position in piece.positions])[:, :3, 3]
-            measured = np.array([position.T_source_target[:3, 3] for position in piece.positions])
-            self.move(piece, self.space.flatten(fit_rigidly(estimated, measured, upright=True)))
+            self.move(component, self.space.flatten(prior.T_source_target) @ np.linalg.inv(self.pose(prior.target)))
+        elif move and len(component.positions).bit_count() == 1:  # At each doubling, so the cost per prior is constant.
+            estimated = self.poses([position.target for position in component.positions])[:, :3, 3]
+            measured = np.array([position.T_source_target[:3, 3] for position in component.positions])
+            self.move(component, self.space.flatten(fit_rigidly(estimated, measured, upright=True)))
 
-    def move(self, piece: MapComponent, shift: Floats) -> None:
-        for keys in self.by_kind(piece.members):
+    def move(self, component: MapComponent, shift: Floats) -> None:
+        for keys in self.by_kind(component.members):
             self.graph.set_values(as_keys(keys), self.space.value(self.graph.kind(keys[0]), shift @ self.poses(keys)))
-        self.moved.update(piece.members)
+        self.moved.update(component.members)
         self.revision += 1
 
     def split(self, relink: Callable[[], None]) -> None:
-        """Finds the pieces again after a constraint was disabled; `relink` repeats the joins that still hold."""
-        self._gauge_candidates.update(piece.root for piece in self.pieces.all)
-        self.pieces = MapComponents()
+        """Recomputes the components after a constraint was disabled; `relink` repeats the joins that still hold."""
+        self._gauge_candidates.update(component.root for component in self.components.all)
+        self.components = MapComponents()
         for key in self.keyframes:
-            self.pieces.add_keyframe(key, self.trajectories[trajectory_of(key)], key in self.placed)
+            self.components.add_keyframe(key, self.trajectories[trajectory_of(key)], key in self.placed)
         relink()
-        self._gauge_candidates.update(piece.root for piece in self.pieces.all)
+        self._gauge_candidates.update(component.root for component in self.components.all)
         self.revision += 1
 
     def flush(self) -> None:
-        """Puts waiting measurements in the graph, a batch for each type, and fixes the gauge of each changed piece."""
+        """Adds the queued factors to the graph, a batch for each type, and fixes each changed component's gauge."""
         # Gauges first: freeing a keyframe that already has factors would cost the incremental solver a full solve.
         for key in sorted(self._gauge_candidates):
             self._set_gauge(key)
         self._gauge_candidates.clear()
-        batches: dict[tuple[int, int], list[Measurement]] = {}
-        for measurement in self._queued:
-            batches.setdefault((id(measurement.factor), id(measurement.kernel)), []).append(measurement)
+        batches: dict[tuple[int, int], list[PendingFactor]] = {}
+        for pending in self._queued:
+            batches.setdefault((id(pending.factor), id(pending.kernel)), []).append(pending)
         self._queued = []
         for batch in batches.values():
-            keys = np.array([measurement.keys for measurement in batch], np.uint64)
+            keys = np.array([pending.keys for pending in batch], np.uint64)
             rows = np.array([m.row for m in batch])
             information = np.array([m.information for m in batch])
             ids = self.graph.add_factors(batch[0].factor, keys, rows, information, kernel=batch[0].kernel)
-            for measurement, factor_id in zip(batch, ids.tolist(), strict=True):
-                measurement.id = factor_id
+            for pending, factor_id in zip(batch, ids.tolist(), strict=True):
+                pending.id = factor_id
 
     def solve(self) -> None:
+        """Updates the estimate incrementally, if anything has changed."""
         if self._solved_revision != self.revision and self.keyframes:
             self.flush()
             if self._incremental is None:
@@ -190,14 +191,14 @@ class Estimator:
         return result
 
     def covariance(self) -> Covariance:
-        """Exact at the current estimate, for one factorisation of the whole graph."""
+        """The covariance at the current estimate. It costs one factorisation of the whole graph."""
         self.solve()
         if self._exact is None:
             self._exact = Covariance(self.graph, Solver(self._config))
         return self._exact
 
     def gating_covariance(self) -> Covariance:
-        """Read from the incremental solver's factor, which may be linearised a little way back."""
+        """A cheap approximation for gating, from the incremental solver's factor at its older linearisation points."""
         self.solve()
         if self._gating is None:
             self._gating = self._incremental.covariance() if self._incremental else self.covariance()
@@ -209,12 +210,12 @@ class Estimator:
         self.revision += 1
 
     def _set_gauge(self, key: int) -> None:
-        piece = self.pieces.of[key]
-        fixed = key == piece.root and not piece.grounded
+        component = self.components.of[key]
+        fixed = key == component.root and not component.has_prior
         if fixed != (key in self._fixed):
             self.graph.set_status(as_keys([key]), Status.FIXED if fixed else Status.ACTIVE)
             self._fixed ^= {key}
-        level = key == piece.root and piece.grounded and not piece.pose_priors and not self.space.planar
+        level = key == component.root and component.has_prior and not component.pose_priors and not self.space.planar
         if level and key not in self._levelled:
             up = self.keyframes[key].T_odom_base[None, 2, :3]
             keys = np.array([[key]], np.uint64)

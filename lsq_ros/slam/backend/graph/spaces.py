@@ -92,14 +92,14 @@ def translation(position: Floats) -> Floats:
 
 
 def fit_rigidly(moving: Floats, fixed: Floats, upright: bool) -> Floats:
-    """The transform that best takes (n, 3) points onto others. An upright one turns about z alone."""
+    """The 4×4 least-squares fit of (n, 3) points onto others, by SVD. An `upright` one rotates about z alone."""
     size = 2 if upright else 3
     moving_mean = moving.mean(axis=0)
     fixed_mean = fixed.mean(axis=0)
-    left, spread, right = np.linalg.svd((fixed - fixed_mean)[:, :size].T @ (moving - moving_mean)[:, :size])
+    left, singular_values, right = np.linalg.svd((fixed - fixed_mean)[:, :size].T @ (moving - moving_mean)[:, :size])
     left[:, -1] *= np.sign(np.linalg.det(left @ right))
     result = np.eye(4)
-    if spread[0] > 1e-12:
+    if singular_values[0] > 1e-12:
         result[:size, :size] = left @ right
     result[:3, 3] = fixed_mean - result[:3, :3] @ moving_mean
     return result

@@ -1,4 +1,4 @@
-"""Finds the landmarks of observations that name none, by a Mahalanobis gate on the joint covariance."""
+"""Data association for observations with no id: a Mahalanobis gate on the joint covariance, applied sequentially."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -13,44 +13,50 @@ from lsq_ros.support.arrays import Floats
 
 Verdict = int | Literal["new", "ambiguous"]
 
-_CANDIDATES = 3
+# The nearest landmarks that are gated. Each adds a block to the joint covariance, which is the costly step.
+_CANDIDATES_PER_MEASUREMENT = 3
 # A second landmark inside the gate is ignored only if the first is this many times likelier.
-_ODDS = 50.0
-# A reading starts a landmark only well outside every gate: else each true reading that misses would make a twin.
-_NEW_MARGIN = 2.5
+_MIN_LIKELIHOOD_RATIO = 50.0
+# A new landmark must be this many gates from all others. Otherwise each true observation that just missed its gate
+# would create a duplicate.
+_NEW_LANDMARK_GATE_FACTOR = 2.5
 
 
 def associate(
     estimator: Estimator,
     keyframe: int,
-    readings: Sequence[LandmarkMeasurement],
+    measurements: Sequence[LandmarkMeasurement],
     landmarks: Sequence[int],
     confidence: float,
 ) -> list[Verdict]:
-    """The readings are of one instant, so no two are the same landmark.
+    """For each measurement, the key of its landmark, or "new" or "ambiguous".
 
-    The surest match is taken first, and what it says about the pose narrows the gates of the rest.
+    The measurements are of one instant, so no two are of the same landmark. The likeliest match is taken first, and a
+    Kalman update with it narrows the gates of the rest. `confidence` is the gate's probability.
     """
-    options = _nearby(estimator, keyframe, readings, landmarks)
+    options = _nearby(estimator, keyframe, measurements, landmarks)
     keys = sorted({key for nearby in options for key in nearby})
     if not keys:
-        return ["new"] * len(readings)
+        return ["new"] * len(measurements)
     covariance = _joint_covariance(estimator, keyframe, keys)
     if covariance is None:
-        return ["ambiguous"] * len(readings)
+        return ["ambiguous"] * len(measurements)
     pose_dim = estimator.space.pose.dim
     point_dim = estimator.space.point.dim
     pairs: dict[tuple[int, int], tuple[Floats, Floats]] = {}
-    for kind in sorted({reading.kind for reading, nearby in zip(readings, options, strict=True) if nearby}):
-        names = [(index, key) for index, nearby in enumerate(options) if readings[index].kind == kind for key in nearby]
-        errors, blocks = _whitened(estimator, keyframe, [(readings[index], key) for index, key in names])
+    for kind in sorted({measurement.kind for measurement, nearby in zip(measurements, options, strict=True) if nearby}):
+        names = [
+            (index, key) for index, nearby in enumerate(options) if measurements[index].kind == kind for key in nearby
+        ]
+        errors, blocks = _whitened(estimator, keyframe, [(measurements[index], key) for index, key in names])
         for (index, key), error, block in zip(names, errors, blocks, strict=True):
             jacobian = np.zeros((len(error), len(covariance)))
             start = pose_dim + point_dim * keys.index(key)
-            jacobian[:, :pose_dim], jacobian[:, start : start + point_dim] = block[:, :pose_dim], block[:, pose_dim:]
+            jacobian[:, :pose_dim] = block[:, :pose_dim]
+            jacobian[:, start : start + point_dim] = block[:, pose_dim:]
             if np.isfinite(error).all():
                 pairs[index, key] = error, jacobian
-    return _match(pairs, covariance, [chdtri(len(r.information), 1 - confidence) for r in readings])
+    return _match(pairs, covariance, [chdtri(len(r.information), 1 - confidence) for r in measurements])
 
 
 def _match(
@@ -62,18 +68,20 @@ def _match(
         ranked: dict[int, list[tuple[float, float, int]]] = {}
         for (index, key), (error, jacobian) in pairs.items():
             innovation = error + jacobian @ correction
-            spread = jacobian @ covariance @ jacobian.T + np.eye(len(error))
-            distance = float(innovation @ np.linalg.solve(spread, innovation))
-            if distance < _NEW_MARGIN * gates[index]:
-                ranked.setdefault(index, []).append((distance + np.linalg.slogdet(spread)[1], distance, key))
-        sure = []
+            innovation_covariance = jacobian @ covariance @ jacobian.T + np.eye(len(error))
+            distance = float(innovation @ np.linalg.solve(innovation_covariance, innovation))
+            if distance < _NEW_LANDMARK_GATE_FACTOR * gates[index]:
+                ranked.setdefault(index, []).append(
+                    (distance + np.linalg.slogdet(innovation_covariance)[1], distance, key)
+                )
+        unambiguous = []
         for index, options in ranked.items():
             (cost, distance, key), *others = sorted(options)
-            if distance < gates[index] and (not others or others[0][0] - cost > 2 * np.log(_ODDS)):
-                sure.append((cost, index, key))
-        if not sure:
+            if distance < gates[index] and (not others or others[0][0] - cost > 2 * np.log(_MIN_LIKELIHOOD_RATIO)):
+                unambiguous.append((cost, index, key))
+        if not unambiguous:
             return ["ambiguous" if index in ranked else verdict for index, verdict in enumerate(verdicts)]
-        _, index, key = min(sure)
+        _, index, key = min(unambiguous)
         verdicts[index] = key
         error, jacobian = pairs[index, key]
         cross = covariance @ jacobian.T
@@ -84,25 +92,25 @@ def _match(
 
 
 def _nearby(
-    estimator: Estimator, keyframe: int, readings: Sequence[LandmarkMeasurement], landmarks: Sequence[int]
+    estimator: Estimator, keyframe: int, measurements: Sequence[LandmarkMeasurement], landmarks: Sequence[int]
 ) -> list[list[int]]:
-    """For each reading, the few landmarks nearest to it that the keyframe is tied to."""
+    """For each measurement, the few landmarks nearest to it that the keyframe is tied to."""
     if not landmarks:
-        return [[] for _ in readings]
+        return [[] for _ in measurements]
     T_map_keyframe = estimator.pose(keyframe)
     points = (estimator.poses(landmarks)[:, :3, 3] - T_map_keyframe[:3, 3]) @ T_map_keyframe[:3, :3]
     options = []
-    for reading in readings:
-        seen = reading.T_keyframe_landmark[:3, 3] - reading.origin
-        rays = points - reading.origin
-        if reading.kind == "bearing":
+    for measurement in measurements:
+        seen = measurement.T_keyframe_landmark[:3, 3] - measurement.origin
+        rays = points - measurement.origin
+        if measurement.kind == "bearing":
             distances = -(rays @ seen) / np.linalg.norm(rays, axis=1).clip(1e-9)
         else:
             distances = np.square(rays - seen).sum(axis=1)
-        count = min(len(points), 4 * _CANDIDATES)
+        count = min(len(points), 4 * _CANDIDATES_PER_MEASUREMENT)
         nearest = sorted(np.argpartition(distances, count - 1)[:count], key=distances.__getitem__)
-        related = [landmarks[row] for row in nearest if estimator.pieces.related(keyframe, landmarks[row])]
-        options.append(related[:_CANDIDATES])
+        related = [landmarks[row] for row in nearest if estimator.components.related(keyframe, landmarks[row])]
+        options.append(related[:_CANDIDATES_PER_MEASUREMENT])
     return options
 
 
@@ -115,10 +123,12 @@ def _joint_covariance(estimator: Estimator, keyframe: int, landmarks: list[int])
 def _whitened(
     estimator: Estimator, keyframe: int, pairings: list[tuple[LandmarkMeasurement, int]]
 ) -> tuple[Floats, Floats]:
-    """The errors and Jacobians of readings of one kind, scaled so that each one's noise is the identity."""
-    readings, landmarks = zip(*pairings, strict=True)
-    values = estimator.graph.values([keyframe] * len(readings)), estimator.graph.values(landmarks)
-    errors, jacobians = linearization_of(readings[0].factor, *values, np.array([reading.row for reading in readings]))
-    weights, axes = np.linalg.eigh(np.array([reading.information for reading in readings]))
+    """The errors and Jacobians of measurements of one kind, scaled so that each one's noise is the identity."""
+    measurements, landmarks = zip(*pairings, strict=True)
+    values = estimator.graph.values([keyframe] * len(measurements)), estimator.graph.values(landmarks)
+    errors, jacobians = linearization_of(
+        measurements[0].factor, *values, np.array([measurement.row for measurement in measurements])
+    )
+    weights, axes = np.linalg.eigh(np.array([measurement.information for measurement in measurements]))
     roots = (axes * np.sqrt(weights.clip(0))[:, None]).transpose(0, 2, 1)
     return np.einsum("nij,nj->ni", roots, errors), roots @ jacobians

@@ -1,4 +1,4 @@
-"""Turns a sighting into what the graph's factors measure, whether the sensor and the graph are 2D or 3D."""
+"""Turns an observation into what the graph's factors measure, whether the sensor and the graph are 2D or 3D."""
 
 from dataclasses import dataclass
 
@@ -32,13 +32,13 @@ class LandmarkMeasurement:
     origin: Floats
 
 
-def read_point(space: GraphSpace, sighting: AttachedObservation) -> LandmarkMeasurement:
-    """A tag's pose counts as its position."""
-    observation = sighting.observation
+def point_measurement(space: GraphSpace, attached: AttachedObservation) -> LandmarkMeasurement:
+    """The measurement of a point landmark from the keyframe. Of a pose, only the position is used."""
+    observation = attached.observation
     kind = observation.kind
     values = observation.measurement
     information = observation.information
-    T_keyframe_sensor = sighting.T_keyframe_base @ observation.T_base_sensor
+    T_keyframe_sensor = attached.T_keyframe_base @ observation.T_base_sensor
     if kind == "pose":
         rotation = values[:3, :3]
         kind = "point"
@@ -48,11 +48,12 @@ def read_point(space: GraphSpace, sighting: AttachedObservation) -> LandmarkMeas
         values = np.append(values, 0.0)
         information = np.pad(information, (0, 1))
         information[-1, -1] = _IN_PLANE_INFORMATION[kind]
-    origin, rotation = T_keyframe_sensor[:3, 3], T_keyframe_sensor[:3, :3]
+    origin = T_keyframe_sensor[:3, 3]
+    rotation = T_keyframe_sensor[:3, :3]
     seen, jacobian = _cartesian(kind, values)
     offset = rotation @ seen
     mount = space.value(space.pose, T_keyframe_sensor)
-    if space.planar:  # The same reading by a level sensor that faces along the keyframe's x axis.
+    if space.planar:  # The same measurement by a level sensor that faces along the keyframe's x axis.
         offset[2] = 0.0
         origin = origin * (1, 1, 0)
         mount = mount * (1, 1, 0)
@@ -62,20 +63,21 @@ def read_point(space: GraphSpace, sighting: AttachedObservation) -> LandmarkMeas
     return LandmarkMeasurement(kind, space.observers[kind], row, information, translation(origin + offset), origin)
 
 
-def tag_offset(space: GraphSpace, sighting: AttachedObservation) -> Floats:
-    """T_landmark_tag: the height and tilt of a tag, which a planar graph takes from its first sighting."""
+def tag_offset(space: GraphSpace, attached: AttachedObservation) -> Floats:
+    """T_landmark_tag: the height and tilt of a tag, which a planar graph takes from its first observation."""
     if not space.planar:
         return np.eye(4)
-    T_keyframe_tag = _tag_pose(sighting)
+    T_keyframe_tag = _tag_pose(attached)
     # The heading is that of the tag's x axis, unless that is near to vertical.
     forward = T_keyframe_tag[:2, 0 if abs(T_keyframe_tag[2, 0]) < 0.7 else 2]
     level = se2.to_matrix(np.array([*T_keyframe_tag[:2, 3], np.arctan2(forward[1], forward[0])]))
     return np.linalg.inv(level) @ T_keyframe_tag
 
 
-def read_pose(space: GraphSpace, sighting: AttachedObservation, T_landmark_tag: Floats) -> LandmarkMeasurement:
-    pose = _tag_pose(sighting)
-    information = _full(sighting.observation.information)
+def pose_measurement(space: GraphSpace, attached: AttachedObservation, T_landmark_tag: Floats) -> LandmarkMeasurement:
+    """The measurement of a tag's pose from the keyframe. `T_landmark_tag` is its `tag_offset`."""
+    pose = _tag_pose(attached)
+    information = _full(attached.observation.information)
     if space.planar:
         rotation = T_landmark_tag[:3, :3]
         pose[:3, :3] = pose[:3, :3] @ rotation.T
@@ -86,8 +88,8 @@ def read_pose(space: GraphSpace, sighting: AttachedObservation, T_landmark_tag: 
     )
 
 
-def _tag_pose(sighting: AttachedObservation) -> Floats:
-    return sighting.T_keyframe_base @ sighting.observation.T_base_sensor @ sighting.observation.measurement
+def _tag_pose(attached: AttachedObservation) -> Floats:
+    return attached.T_keyframe_base @ attached.observation.T_base_sensor @ attached.observation.measurement
 
 
 def _full(information: Floats) -> Floats:
@@ -95,7 +97,7 @@ def _full(information: Floats) -> Floats:
 
 
 def _cartesian(kind: str, values: Floats) -> tuple[Floats, Floats]:
-    """A 3D reading as a point in the sensor's frame, and that point's Jacobian by the reading."""
+    """A 3D measurement as a point in the sensor's frame, and that point's Jacobian by the measurement."""
     if kind == "point":
         return values, np.eye(3)
     distance = values[0] if kind == "range_bearing" else 1.0
@@ -107,7 +109,7 @@ def _cartesian(kind: str, values: Floats) -> tuple[Floats, Floats]:
 
 
 def _planar(kind: str, point: Floats) -> tuple[Floats, Floats]:
-    """The 2D reading of a point, and its Jacobian by the point's x and y."""
+    """The 2D measurement of a point, and its Jacobian by the point's x and y."""
     if kind == "point":
         return point[:2], np.eye(2)
     x, y = point[:2]

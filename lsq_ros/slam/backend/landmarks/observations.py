@@ -9,8 +9,8 @@ from lsq_ros.config.backend import BackendConfig
 from lsq_ros.slam.backend.graph.estimator import Estimator
 from lsq_ros.slam.backend.landmarks.association import associate
 from lsq_ros.slam.backend.landmarks.landmarks import Landmarks
-from lsq_ros.slam.backend.landmarks.measurements import read_point
-from lsq_ros.slam.backend.landmarks.timelines import Odometry, Timelines
+from lsq_ros.slam.backend.landmarks.measurements import point_measurement
+from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer, Timelines
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.loops.view import Rejection
 from lsq_ros.slam.records import FIRST_UNNAMED_LANDMARK, AttachedObservation, Observation, landmark_key
@@ -19,11 +19,13 @@ from lsq_ros.support.errors import InputError
 
 logger = logging.getLogger(__name__)
 
-# More sightings from one keyframe add little, as they share its errors, and a parked robot would add them for ever.
-MAX_SIGHTINGS = 10
+# Of one landmark. More add little, as they share the keyframe's errors, and a parked robot would add them for ever.
+MAX_OBSERVATIONS_PER_KEYFRAME = 10
 
 
 class Observations:
+    """Queues observations, attaches each to a keyframe, associates it, and keeps the store in step."""
+
     def __init__(self, config: BackendConfig, estimator: Estimator, timelines: Timelines, archive: Archive) -> None:
         self.config = config
         self.landmarks = Landmarks(estimator)
@@ -41,7 +43,7 @@ class Observations:
                 self._next_unnamed = max(self._next_unnamed, (record.landmark or 0) + 1)
             else:
                 self.waiting.append(record)
-        self.landmarks.join_pieces()
+        self.landmarks.join_components()
 
     def add(self, observation: Observation) -> None:
         if conflict := self._conflict(observation):
@@ -60,7 +62,7 @@ class Observations:
         self.waiting.append(observation)
         self._archive.put_observation(observation)
 
-    def attach(self, odometry: Mapping[str, Odometry], wait: bool) -> list[Rejection]:
+    def attach(self, odometry: Mapping[str, OdometryBuffer], wait: bool) -> list[Rejection]:
         """Puts in the graph every observation whose place is known by now."""
         instants: dict[tuple[int, str], list[Observation]] = {}
         for observation in self.waiting:
@@ -74,49 +76,49 @@ class Observations:
                 )
             else:
                 self.waiting += observations
-        self.landmarks.join_pieces()
+        self.landmarks.join_components()
         return rejections
 
-    def _attach(self, sightings: list[AttachedObservation], rejections: list[Rejection]) -> None:
-        keyframe = sightings[0].keyframe
+    def _attach(self, simultaneous: list[AttachedObservation], rejections: list[Rejection]) -> None:
+        keyframe = simultaneous[0].keyframe
 
-        def reject(sighting: AttachedObservation, reason: str) -> None:
-            observation = sighting.observation
-            evidence = f"observation {observation.sequence} of sender {observation.sender}"
-            rejections.append(Rejection(keyframe, keyframe, f"{reason}: {evidence}"))
+        def reject(attached: AttachedObservation, reason: str) -> None:
+            observation = attached.observation
+            name = f"observation {observation.sequence} of sender {observation.sender}"
+            rejections.append(Rejection(keyframe, keyframe, f"{reason}: {name}"))
             self._archive.drop_observation(observation)
 
         unnamed: dict[int, list[AttachedObservation]] = {}
-        for sighting in sightings:
-            if sighting.observation.landmark_id is None:
-                unnamed.setdefault(sighting.observation.sender, []).append(sighting)
-            elif self._conflict(sighting.observation):
-                reject(sighting, "not the pose that its tag needs")
+        for attached in simultaneous:
+            if attached.observation.landmark_id is None:
+                unnamed.setdefault(attached.observation.sender, []).append(attached)
+            elif self._conflict(attached.observation):
+                reject(attached, "not the pose that its tag needs")
             else:
-                self._add(sighting, landmark_key(sighting.observation.landmark_id))
+                self._add(attached, landmark_key(attached.observation.landmark_id))
         for group in unnamed.values():  # Two detectors may see one landmark at one instant; one detector may not.
             self._estimator.solve()
-            readings = [read_point(self._estimator.space, sighting) for sighting in group]
+            measurements = [point_measurement(self._estimator.space, attached) for attached in group]
             known = self.landmarks.points
-            verdicts = associate(self._estimator, keyframe, readings, known, self.config.association_gate)
-            for sighting, verdict in zip(group, verdicts, strict=True):
+            verdicts = associate(self._estimator, keyframe, measurements, known, self.config.association_gate)
+            for attached, verdict in zip(group, verdicts, strict=True):
                 if isinstance(verdict, int):
-                    self._add(sighting, verdict)
+                    self._add(attached, verdict)
                 elif verdict == "ambiguous":
-                    reject(sighting, "ambiguous landmark")
-                elif sighting.observation.kind == "bearing":
-                    reject(sighting, "a bearing with no id cannot start a landmark")
+                    reject(attached, "ambiguous landmark")
+                elif attached.observation.kind == "bearing":
+                    reject(attached, "a bearing with no id cannot start a landmark")
                 else:
-                    self._add(sighting, self._next_unnamed)
+                    self._add(attached, self._next_unnamed)
                     self._next_unnamed += 1
 
-    def _add(self, sighting: AttachedObservation, key: int) -> None:
-        if self.landmarks.links[key, sighting.keyframe] >= MAX_SIGHTINGS:
-            self._archive.drop_observation(sighting.observation)
+    def _add(self, attached: AttachedObservation, key: int) -> None:
+        if self.landmarks.links[key, attached.keyframe] >= MAX_OBSERVATIONS_PER_KEYFRAME:
+            self._archive.drop_observation(attached.observation)
             return
-        sighting = replace(sighting, landmark=key)
-        self.landmarks.add(sighting)
-        self._archive.put_observation(sighting)
+        attached = replace(attached, landmark=key)
+        self.landmarks.add(attached)
+        self._archive.put_observation(attached)
 
     def _conflict(self, observation: Observation) -> str:
         """A point may be seen as a pose, whose position is then used; a tag must always be seen as a pose."""

@@ -10,13 +10,14 @@ from lsq_ros.slam.records import Keyframe, index_of, trajectory_of
 from lsq_ros.support.arrays import Floats
 
 SECOND = 1_000_000_000
-_ODOMETRY_KEPT = 4000
-# Odometry is interpolated over gaps up to this long, and stands in for a keyframe that is this late.
-_ODOMETRY_PATIENCE = SECOND
+# At least 40 s at 100 Hz, far longer than any detector's delay.
+_ODOMETRY_POSES_KEPT = 4000
+# Odometry is interpolated over gaps up to this long. An observation also waits this long for a later keyframe.
+_MAX_ODOMETRY_GAP_NS = SECOND
 _STAMP = attrgetter("stamp")
 
 
-class Odometry:
+class OdometryBuffer:
     """One robot's recent T_odom_base."""
 
     def __init__(self) -> None:
@@ -28,20 +29,20 @@ class Odometry:
         if self.stamps and stamp <= self.stamps[-1]:
             if stamp > self.stamps[-1] - SECOND:
                 return
-            self.stamps = []
-            self.poses = []  # The clock jumped back.
-        if not self.stamps or stamp - self.stamps[-1] > _ODOMETRY_PATIENCE:
+            self.stamps = []  # The clock jumped back.
+            self.poses = []
+        if not self.stamps or stamp - self.stamps[-1] > _MAX_ODOMETRY_GAP_NS:
             self.unbroken_since = stamp
         self.stamps.append(stamp)
         self.poses.append(T_odom_base)
-        if len(self.stamps) > 2 * _ODOMETRY_KEPT:
-            del self.stamps[:_ODOMETRY_KEPT], self.poses[:_ODOMETRY_KEPT]
+        if len(self.stamps) > 2 * _ODOMETRY_POSES_KEPT:
+            del self.stamps[:_ODOMETRY_POSES_KEPT], self.poses[:_ODOMETRY_POSES_KEPT]
 
     def at(self, stamp: int) -> Floats | None:
         after = bisect_left(self.stamps, stamp)
         if after < len(self.stamps) and self.stamps[after] == stamp:
             return self.poses[after]
-        if not 0 < after < len(self.stamps) or self.stamps[after] - self.stamps[after - 1] > _ODOMETRY_PATIENCE:
+        if not 0 < after < len(self.stamps) or self.stamps[after] - self.stamps[after - 1] > _MAX_ODOMETRY_GAP_NS:
             return None
         return _interpolate(stamp, self.stamps[after - 1], self.poses[after - 1], self.stamps[after], self.poses[after])
 
@@ -67,7 +68,7 @@ class Timelines:
         after = bisect_left(keyframes, stamp, key=_STAMP)
         return min(keyframes[max(after - 1, 0) : after + 1], key=lambda k: abs(k.stamp - stamp), default=None)
 
-    def locate(self, robot: str, stamp: int, odometry: Odometry | None, wait: bool) -> tuple[int, Floats] | None:
+    def locate(self, robot: str, stamp: int, odometry: OdometryBuffer | None, wait: bool) -> tuple[int, Floats] | None:
         """The keyframe nearest to a stamp, and T_keyframe_base then. None if a keyframe to come would know better."""
         begun = (self.keyframes[trajectory] for trajectory in reversed(self.robots.get(robot, [])))
         keyframes = next((keyframes for keyframes in begun if keyframes[0].stamp <= stamp), None)
@@ -87,9 +88,9 @@ class Timelines:
             nearest = after if after.stamp - stamp < stamp - before.stamp else before
         elif odometry is None or T_odom_base is None or before is not self.latest(robot):
             return None
-        elif odometry.unbroken_since > before.stamp + _ODOMETRY_PATIENCE:
+        elif odometry.unbroken_since > before.stamp + _MAX_ODOMETRY_GAP_NS:
             return None  # The front-end may have restarted since that keyframe, with another odometry frame.
-        elif wait and odometry.stamps[-1] - stamp < _ODOMETRY_PATIENCE:
+        elif wait and odometry.stamps[-1] - stamp < _MAX_ODOMETRY_GAP_NS:
             return None
         return nearest.key, np.linalg.inv(nearest.T_odom_base) @ T_odom_base
 

@@ -30,11 +30,12 @@ _OBSERVATION = (
     "sender, sequence, kind, stamp, landmark_id, measurement, information, T_base_sensor, robot, "
     "keyframe, T_keyframe_base, landmark"
 )
+# Python's overhead for a cached array, so that empty clouds count towards the limit too.
 _CACHE_ENTRY_BYTES = 300
 
 
 class Archive:
-    """Writes take effect together at `commit`: a record and the note that it was received are never apart."""
+    """Reads and writes records. Writes take effect together at `commit`, each with the mark that it was received."""
 
     def __init__(self, store: Store, cache_bytes: int) -> None:
         self.store = store
@@ -44,38 +45,38 @@ class Archive:
             (stream, _unsigned(sender), int(start), int(stop)) for stream, sender, start, stop in rows
         )
         self.received = ReceivedRecords(self.durable.spans())
-        self._unnoted = ReceivedRecords()
-        self._noted = ReceivedRecords()
+        self._unwritten_received = ReceivedRecords()
+        self._uncommitted_received = ReceivedRecords()
         self._unwritten_clouds: dict[int, Floats] = {}
         self._cache: OrderedDict[int, Floats] = OrderedDict()
         self._cached_bytes = 0
 
-    def note(self, stream: str, sender: int, start: int, stop: int) -> None:
+    def mark_received(self, stream: str, sender: int, start: int, stop: int) -> None:
         """Counts sequence numbers as received."""
-        for ledger in (self.received, self._unnoted, self._noted):
-            ledger.add(stream, sender, start, stop)
+        for records in (self.received, self._unwritten_received, self._uncommitted_received):
+            records.add(stream, sender, start, stop)
 
-    def note_all(self, ledger: ReceivedRecords) -> None:
-        for span in ledger.spans():
-            self.note(*span)
+    def mark_all_received(self, records: ReceivedRecords) -> None:
+        for span in records.spans():
+            self.mark_received(*span)
 
-    def write_notes(self) -> None:
+    def write_received(self) -> None:
         """An unbroken run rewrites one row, however long it grows."""
-        for stream, sender, first, _ in self._unnoted.spans():
+        for stream, sender, first, _ in self._unwritten_received.spans():
             start, stop = self.received.of(stream, sender).around(first) or (first, first)
             inside = "DELETE FROM received WHERE stream = ? AND sender = ? AND start >= ? AND start < ?"
             self.store.write(inside, stream, _signed(sender), start, stop)
             self._insert("received", "stream, sender, start, stop", stream, _signed(sender), start, stop)
-        self._unnoted = ReceivedRecords()
+        self._unwritten_received = ReceivedRecords()
 
     def commit(self) -> None:
-        self.write_notes()
+        self.write_received()
         self.store.commit()
-        for span in self._noted.spans():
+        for span in self._uncommitted_received.spans():
             self.durable.add(*span)
-        self._noted = ReceivedRecords()
+        self._uncommitted_received = ReceivedRecords()
         for key, points in self._unwritten_clouds.items():
-            self._remember(key, points)
+            self._cache_points(key, points)
         self._unwritten_clouds.clear()
 
     def put_meta(self, name: str, value: str) -> None:
@@ -109,7 +110,7 @@ class Archive:
         except InputError as error:
             logger.error("%s", error)
             points = NO_POINTS
-        self._remember(key, points)
+        self._cache_points(key, points)
         return points
 
     def checked_points(self, key: int) -> Floats:
@@ -149,7 +150,7 @@ class Archive:
             yield checked_constraint(constraint), bool(enabled)
 
     def put_observation(self, record: Observation | AttachedObservation) -> None:
-        """An observation is written when it arrives, and again as a sighting once it has found its place."""
+        """An observation is written when it arrives, and again once it is attached to a keyframe and a landmark."""
         o = record.observation if isinstance(record, AttachedObservation) else record
         place: tuple[object, ...] = (None, None, None)
         if isinstance(record, AttachedObservation) and record.landmark is not None:
@@ -163,8 +164,8 @@ class Archive:
 
     def observations(self) -> Iterator[Observation | AttachedObservation]:
         for row in self._rows("observations", _OBSERVATION):
-            sender, sequence, kind, stamp, name, reading, information, mount, robot, keyframe, offset, landmark = row
-            measurement = _matrix(reading) if kind == "pose" else np.frombuffer(reading, "<f8")
+            sender, sequence, kind, stamp, name, blob, information, mount, robot, keyframe, offset, landmark = row
+            measurement = _matrix(blob) if kind == "pose" else np.frombuffer(blob, "<f8")
             arrays = measurement, _matrix(information), _matrix(mount)
             o = checked_observation(Observation(_unsigned(sender), sequence, kind, stamp, name, *arrays, robot))
             if keyframe is None:
@@ -179,7 +180,7 @@ class Archive:
     def _rows(self, table: str, columns: str) -> list[tuple]:
         return self.store.read(f"SELECT {columns} FROM {table} ORDER BY ordinal")
 
-    def _remember(self, key: int, points: Floats) -> None:
+    def _cache_points(self, key: int, points: Floats) -> None:
         self._cache[key] = points
         self._cached_bytes += points.nbytes + _CACHE_ENTRY_BYTES
         while self._cache and self._cached_bytes > self.cache_bytes:

@@ -50,7 +50,7 @@ def connect(location: Path | str) -> sqlite3.Connection:
 
 
 def open_checked(path: Path, writable: bool, sync: bool) -> sqlite3.Connection:
-    """Opens an existing store, and changes nothing in a file that is not a sound one. A writer locks it."""
+    """Opens an existing store, and changes nothing in a file that is not a valid one. A writer locks it."""
     if not path.is_file():
         raise InputError(f"{path} {'is not a file' if path.exists() else 'does not exist'}; name a map store (.lsq)")
     interrupted = Path(f"{path}-journal").exists()  # Even a reader must first roll that back.

@@ -1,4 +1,4 @@
-"""A lead is a revisit that would move the map. It is followed both ways along the trajectory before it may."""
+"""Loop hypotheses: a revisit that would move the map is first verified at keyframes before and after it."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -8,30 +8,40 @@ import numpy as np
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
-from lsq_ros.slam.loops.verification.correlation import Window
-from lsq_ros.slam.loops.verification.matcher import IN_VIEW, SHORTEST_LOOP, Matcher
-from lsq_ros.slam.loops.verification.matching import CHANCE, Match, separation
+from lsq_ros.slam.loops.verification.correlation import SearchWindow
+from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, SHARED_VIEW_DISTANCE, Matcher
+from lsq_ros.slam.loops.verification.matching import CHANCE_SCORE, Match, separation
 
-# Lengths are in reaches of travel.
-PATIENCE = 3.0  # What finds no support within this is given up.
-MEMORY = 16.0  # How far back a lead is checked, and so how long a contradiction counts.
-_RETRACE_STRIDE = 0.4
-_LEAST_PERIOD = 0.15
-_PERIOD_TURN = 0.3  # Radians of true drift that may be mixed into a false correction.
-_TRUSTED_ODOMETRY = 1.5  # Further from a good match, a conflict may be the odometry's fault.
+# Lengths here are in scene scales. A match or hypothesis that gains no support over this much travel is dropped.
+MAX_UNSUPPORTED_TRAVEL = 3.0
+# How far back along the trajectory a hypothesis is verified, and so how long a contradiction is remembered.
+VERIFIED_TRAVEL = 16.0
+# Travel between the keyframes verified. Closer ones see much the same, and add only time.
+_VERIFICATION_SPACING = 0.4
+# A shorter repetition, under four cells, cannot be told from drift.
+_MIN_PERIOD = 0.15
+# Radians of true drift that may be mixed into a false correction.
+_PERIOD_SEARCH_ANGLE = 0.3
+# Further than this from a good match, a conflict may come from odometry drift, and refutes nothing.
+_MAX_REFUTING_TRAVEL = 1.5
 
 
 @dataclass(eq=False)
 class LoopHypothesis:
-    """Mutually consistent matches, by order of their targets.
+    """Mutually consistent matches of one revisit, in the order of their targets.
 
-    `is_old` tells the stations that would stay from those that would move with the target. A `bold` lead is one
-    that the graph's covariance does not expect. A refuted lead is kept, so that its kin are known too.
+    Attributes:
+        is_old: whether a keyframe is on the side of the loop that would stay, and not move with the target.
+        large_correction: whether the correction is beyond what the graph's covariance expects.
+        refutation: why it is false, if it is. It is kept even so, to reject later matches that agree with it.
+        refuted_at: the keyframe that contradicted it.
+        repetitive: whether it was refuted because the scene repeats itself.
+        contradictions: the conflicts in a row since it was accepted.
     """
 
     matches: list[Match]
     is_old: Callable[[KeyframeMetadata], bool]
-    bold: bool
+    large_correction: bool
     refutation: str = ""
     refuted_at: KeyframeMetadata | None = None
     repetitive: bool = False
@@ -44,87 +54,98 @@ class LoopHypothesis:
 
     @property
     def support(self) -> float:
-        """How many matches prove it. Those of a bold lead count in full only if they are convincing."""
-        return sum(match.proof if self.bold else match.complete for match in self.matches)
+        """The number of well-constrained matches. For a large correction, each is weighted by its confidence."""
+        return sum(match.confidence if self.large_correction else match.well_constrained for match in self.matches)
 
-    def carries_on(self, match: Match) -> bool:
+    def is_continued_by(self, match: Match) -> bool:
         """Whether a match is of the same revisit, a little further on."""
-        near = travel_between(self.latest.target, match.target) < PATIENCE * match.target.reach
+        near = travel_between(self.latest.target, match.target) < MAX_UNSUPPORTED_TRAVEL * match.target.scene_scale
         return near and self.is_old(match.source)
 
 
 def correction(matcher: Matcher, match: Match) -> float:
-    """About how far a match would move the map; infinite if it would join two pieces."""
+    """About how many metres a match would move the map; infinite if it would join two connected components."""
     if not matcher.view.connected(*match.pair):
         return float("inf")
-    return separation(matcher.between(match.source, match.target), match.T_source_target, match.target.reach)
+    return separation(matcher.between(match.source, match.target), match.T_source_target, match.target.scene_scale)
 
 
-def advance(matcher: Matcher, lead: LoopHypothesis, known: Match, target: KeyframeMetadata) -> Match | None:
-    """Tries a lead on another keyframe. One that contradicts it refutes it. None: no old keyframe is in view."""
+def verify_at(matcher: Matcher, hypothesis: LoopHypothesis, known: Match, target: KeyframeMetadata) -> Match | None:
+    """Matches `target` where the hypothesis puts it, and refutes the hypothesis if that gives a free-space conflict.
+
+    `known` is the hypothesis's match nearest to `target`. Returns None if no old keyframe would be in view.
+    """
     T_known_target = matcher.between(known.target, target)
-    # Halfway round a loop, the old side is just the way to the target. Odometry ties the two, whatever the lead says.
+    # Halfway round a loop, the old side leads straight to the target. A match there would only repeat the odometry.
     old = [
         other
         for other in matcher.in_view(known, target, T_known_target)
-        if lead.is_old(other) and travel_between(other, target) > SHORTEST_LOOP * target.reach
+        if hypothesis.is_old(other) and travel_between(other, target) > MIN_LOOP_TRAVEL * target.scene_scale
     ]
     if not old:
         return None
     match = matcher.follow(known, old[0], matcher.submap(target, ahead=False), T_known_target)
-    near = travel_between(known.target, target) < _TRUSTED_ODOMETRY * target.reach
+    near = travel_between(known.target, target) < _MAX_REFUTING_TRAVEL * target.scene_scale
     # Where the covariance expects a revisit, a shut door is the likelier cause of a conflict.
-    tolerated = matcher.config.max_conflict * (1 if lead.bold else 2)
+    tolerated = matcher.config.max_conflict * (1 if hypothesis.large_correction else 2)
     if match.reason and near and match.conflict > tolerated:
-        lead.refuted_at = target
-        lead.refutation = f"contradicted: it would put {match.conflict:.0%} of keyframe {target.key} in free space"
+        hypothesis.refuted_at = target
+        hypothesis.refutation = (
+            f"contradicted: it would put {match.conflict:.0%} of keyframe {target.key} in free space"
+        )
     return match
 
 
-def retrace(matcher: Matcher, lead: LoopHypothesis, loop_length: float) -> None:
-    """Follows a new lead back along the way that the robot came, for support and for reasons against it."""
-    start = lead.latest.target
-    is_loop = matcher.view.connected(*lead.latest.pair)
-    for station in islice(_strides_back(matcher, start), round(MEMORY / _RETRACE_STRIDE)):
-        if travel_between(start, station) > loop_length / 2:
+def verify_backwards(matcher: Matcher, hypothesis: LoopHypothesis, loop_length: float) -> None:
+    """Verifies a new hypothesis at earlier keyframes, up to half the loop's length, adding matches or refuting it."""
+    start = hypothesis.latest.target
+    is_loop = matcher.view.connected(*hypothesis.latest.pair)
+    for keyframe in islice(_keyframes_before(matcher, start), round(VERIFIED_TRAVEL / _VERIFICATION_SPACING)):
+        if travel_between(start, keyframe) > loop_length / 2:
             return
-        match = advance(matcher, lead, lead.matches[0], station)
+        match = verify_at(matcher, hypothesis, hypothesis.matches[0], keyframe)
         if match and not match.reason:
-            lead.matches.insert(0, match)
-        if lead.refutation:
+            hypothesis.matches.insert(0, match)
+        if hypothesis.refutation:
             return
-        if is_loop and (period := _period(matcher, lead.matches[0], station)):
-            lead.refutation = f"repetitive: the scene matches itself {period:.1f} m on, much as the correction has it"
-            lead.repetitive = True
+        if is_loop and (period := _repetition_period(matcher, hypothesis.matches[0], keyframe)):
+            hypothesis.refutation = (
+                f"repetitive: the scene matches itself {period:.1f} m further on, close to the correction"
+            )
+            hypothesis.repetitive = True
             return
 
 
-def _period(matcher: Matcher, known: Match, station: KeyframeMetadata) -> float:
-    """How far the scene repeats itself, if a match lays `station` near a recent look-alike. Otherwise 0.
+def _repetition_period(matcher: Matcher, known: Match, keyframe: KeyframeMetadata) -> float:
+    """The scene's period in metres, if `known` puts `keyframe` on a recent place that looks the same; else 0.
 
-    A robot that passed the heads of two aisles has seen that they are alike, and knows that they are two.
+    A robot that has just passed the ends of two aisles knows from odometry that they are two places, however alike.
     """
-    T_map_station = matcher.predict(known, matcher.between(known.target, station))
-    moved = separation(matcher.pose(station), T_map_station, station.reach)
-    if moved < _LEAST_PERIOD * station.reach:
+    T_map_station = matcher.predict(known, matcher.between(known.target, keyframe))
+    moved = separation(matcher.pose(keyframe), T_map_station, keyframe.scene_scale)
+    if moved < _MIN_PERIOD * keyframe.scene_scale:
         return 0.0
-    for _, other in matcher.around(station, T_map_station, IN_VIEW):
-        if matcher.config.max_drift * travel_between(station, other) < 0.5 * moved:
+    for _, other in matcher.around(keyframe, T_map_station, SHARED_VIEW_DISTANCE):
+        if matcher.config.max_drift * travel_between(keyframe, other) < 0.5 * moved:
             guess = se3_matrix.inverse(matcher.pose(other)) @ T_map_station
-            window = Window(0.5 * moved, _PERIOD_TURN)
-            match = matcher.match(other, matcher.submap(station, ahead=False), guess, window)
-            shift = (se3_matrix.inverse(match.T_source_target) @ matcher.between(other, station))[:3, 3]
+            window = SearchWindow(0.5 * moved, _PERIOD_SEARCH_ANGLE)
+            match = matcher.match(other, matcher.submap(keyframe, ahead=False), guess, window)
+            shift = (se3_matrix.inverse(match.T_source_target) @ matcher.between(other, keyframe))[:3, 3]
             period = float(np.linalg.norm(shift))
             # A bare corridor matches itself anywhere along its length, which says nothing of other places.
-            return period if period > 0.5 * moved and match.score > CHANCE and match.fixes(shift / period) else 0.0
+            return (
+                period
+                if period > 0.5 * moved and match.score > CHANCE_SCORE and match.constrains(shift / period)
+                else 0.0
+            )
     return 0.0
 
 
-def _strides_back(matcher: Matcher, start: KeyframeMetadata) -> Iterator[KeyframeMetadata]:
+def _keyframes_before(matcher: Matcher, start: KeyframeMetadata) -> Iterator[KeyframeMetadata]:
     last = start
-    for station in matcher.atlas.walk(start, -1):
-        if not matcher.view.connected(station.key, start.key):
+    for keyframe in matcher.database.walk(start, -1):
+        if not matcher.view.connected(keyframe.key, start.key):
             return
-        if travel_between(last, station) >= _RETRACE_STRIDE * station.reach:
-            last = station
-            yield station
+        if travel_between(last, keyframe) >= _VERIFICATION_SPACING * keyframe.scene_scale:
+            last = keyframe
+            yield keyframe

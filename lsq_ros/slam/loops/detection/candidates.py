@@ -1,4 +1,4 @@
-"""Which earlier keyframes are worth matching with a new one, and how widely to search each."""
+"""Loop candidates: which earlier keyframes to match with a new one, and how widely to search each."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,69 +7,81 @@ import numpy as np
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
-from lsq_ros.slam.loops.verification.correlation import Window
-from lsq_ros.slam.loops.verification.matcher import IN_VIEW, SEARCH_RADIUS, SHORTEST_LOOP, Matcher, one_a_visit
+from lsq_ros.slam.loops.verification.correlation import SearchWindow
+from lsq_ros.slam.loops.verification.matcher import (
+    MIN_LOOP_TRAVEL,
+    SEARCH_RADIUS,
+    SHARED_VIEW_DISTANCE,
+    Matcher,
+    one_per_visit,
+)
 from lsq_ros.slam.loops.verification.matching import Match
-from lsq_ros.slam.loops.verification.submap import CELLS_A_REACH, EXTENT
+from lsq_ros.slam.loops.verification.submap import CELLS_PER_SCENE_SCALE, SUBMAP_HALF_LENGTH
 from lsq_ros.slam.loops.view import Rejection
 from lsq_ros.support.arrays import Floats
 
-_VISITS = 4
-_PLACES = 24  # How many visits nearby, and how many look-alikes, are considered at all.
-# If its ends part by a share s of its length, a loop has turned by 2π s radians if round, and twice that if long.
-_TURN_A_DRIFT = 4 * np.pi
+# Earlier visits whose relative covariance is computed, which is the costly step.
+_MAX_NEARBY_VISITS = 4
+# Place recognition candidates considered. Most are ruled out by `loop.max_drift`, with no matching.
+_MAX_PLACE_CANDIDATES = 24
+# Radians. A loop whose ends are apart by a share s of its length has a heading error of 2πs if it is round, and twice
+# that if it is long and narrow.
+_ANGLE_PER_DRIFT = 4 * np.pi
 
 
 @dataclass(frozen=True, eq=False)
-class Expected:
+class RevisitCandidate:
     """An earlier keyframe that the new one may be looking at, given the graph's uncertainty."""
 
     source: KeyframeMetadata
-    window: Window
+    window: SearchWindow
 
 
-def expected_revisits(matcher: Matcher, target: KeyframeMetadata) -> list[Expected]:
-    """The nearest keyframe of each earlier visit within the gate; first those that would teach the most.
+def nearby_revisits(matcher: Matcher, target: KeyframeMetadata) -> list[RevisitCandidate]:
+    """The nearest keyframe of each earlier visit within the covariance gate, the most informative first.
 
-    Among visits that are all well known the oldest leads. Laps then hang from the first one, and the graph stays
-    as sparse to factorise after many laps as after two.
+    Among visits that are all well known, the oldest comes first. Later laps then all connect to the first lap, which
+    keeps the graph as sparse to factorise after many laps as after two.
     """
-    distances = {other: distance for distance, other in _returns(matcher, target)}
-    visits = one_a_visit(distances, len(distances))
+    distances = {other: distance for distance, other in _earlier_visits(matcher, target)}
+    visits = one_per_visit(distances, len(distances))
     if not visits:
         return []
-    close = [visit for visit in visits if distances[visit] < IN_VIEW / 2 * target.reach]
+    close = [visit for visit in visits if distances[visit] < SHARED_VIEW_DISTANCE / 2 * target.scene_scale]
     oldest = min(close or visits[:1], key=lambda visit: visit.row)
-    sources = list(dict.fromkeys([oldest, *visits[: _VISITS - 1]]))
+    sources = list(dict.fromkeys([oldest, *visits[: _MAX_NEARBY_VISITS - 1]]))
     covariances = matcher.view.relative_covariances([source.key for source in sources], target.key)
     found = []
     for source, covariance in zip(sources, covariances, strict=True):
-        window = Window(np.inf, np.pi) if covariance is None else Window.of(covariance, matcher.config.gate)
-        if distances[source] <= IN_VIEW * target.reach + window.shift:
-            doubt = np.clip(window.shift / target.reach, 1 / CELLS_A_REACH, 1.0)
-            shared_view = np.exp(-((2.5 * distances[source] / target.reach) ** 2))
-            worth = doubt * shared_view * (3.0 if source is oldest else 1.0)
-            found.append((worth, Expected(source, window)))
+        window = SearchWindow(np.inf, np.pi) if covariance is None else SearchWindow.of(covariance, matcher.config.gate)
+        if distances[source] <= SHARED_VIEW_DISTANCE * target.scene_scale + window.shift:
+            uncertainty = np.clip(window.shift / target.scene_scale, 1 / CELLS_PER_SCENE_SCALE, 1.0)
+            shared_view = np.exp(-((2.5 * distances[source] / target.scene_scale) ** 2))
+            priority = uncertainty * shared_view * (3.0 if source is oldest else 1.0)
+            found.append((priority, RevisitCandidate(source, window)))
     return [expected for _, expected in sorted(found, key=lambda item: -item[0])][: matcher.config.candidates]
 
 
-def unexpected_revisits(
+def recognised_revisits(
     matcher: Matcher, target: KeyframeMetadata, routes: Callable[[KeyframeMetadata], float] | None
 ) -> Iterator[Match | Rejection]:
-    """Matches `target` with places that look like it, wherever drift could have put them.
+    """Matches `target` with place recognition candidates, wherever drift could have put them.
 
-    Without `routes`, the lengths of the ways to them, only places in other pieces of the graph are tried.
+    `routes` gives the path length through the graph to a keyframe, which bounds that drift. With None, only keyframes
+    in other connected components are tried.
     """
     config = matcher.config
     view = matcher.view
-    places = matcher.alike(target, view.points(target.key))
+    places = matcher.similar_places(target, view.points(target.key))
     if routes is None:
         places = [place for place in places if not view.connected(place.key, target.key)]
     else:
-        nearest = [other for _, other in _returns(matcher, target)][:1]
-        places = [place for place in nearest + places if travel_between(place, target) > SHORTEST_LOOP * target.reach]
+        nearest = [other for _, other in _earlier_visits(matcher, target)][:1]
+        places = [
+            place for place in nearest + places if travel_between(place, target) > MIN_LOOP_TRAVEL * target.scene_scale
+        ]
     tried = 0
-    for rank, place in enumerate(one_a_visit(places, _PLACES)):
+    for rank, place in enumerate(one_per_visit(places, _MAX_PLACE_CANDIDATES)):
         if tried > config.candidates:
             return
         if routes is None or routes(place) == np.inf or not view.connected(place.key, target.key):
@@ -77,23 +89,26 @@ def unexpected_revisits(
             yield matcher.match_place(place, matcher.submap(target, ahead=False))
             continue
         guess = matcher.between(place, target)
-        allowance = config.max_drift * routes(place)
+        max_correction = config.max_drift * routes(place)
         distance = float(np.linalg.norm(guess[:3, 3]))
-        if allowance < 4 * target.reach / CELLS_A_REACH or distance > allowance + IN_VIEW * target.reach:
-            if rank == 0 and distance > IN_VIEW * target.reach:
+        if (
+            max_correction < 4 * target.scene_scale / CELLS_PER_SCENE_SCALE
+            or distance > max_correction + SHARED_VIEW_DISTANCE * target.scene_scale
+        ):
+            if rank == 0 and distance > SHARED_VIEW_DISTANCE * target.scene_scale:
                 yield Rejection(place.key, target.key, too_far(distance, routes(place)))
             continue
         tried += 1
         submap = matcher.submap(target, ahead=False)
-        turn = _TURN_A_DRIFT * config.max_drift
-        if allowance < IN_VIEW * target.reach:
-            yield matcher.match(place, submap, guess, Window(allowance, turn))
+        turn = _ANGLE_PER_DRIFT * config.max_drift
+        if max_correction < SHARED_VIEW_DISTANCE * target.scene_scale:
+            yield matcher.match(place, submap, guess, SearchWindow(max_correction, turn))
         else:
             yield matcher.match_place(place, submap, guess, turn)
 
 
 def within_gate(matcher: Matcher, match: Match) -> bool:
-    """Whether the graph's covariance, with a cell's worth for the match's own, explains the correction."""
+    """The Mahalanobis test of a match's correction against the graph's covariance, plus half a cell of its own."""
     if not matcher.view.connected(*match.pair):
         return False
     (covariance,) = matcher.view.relative_covariances([match.source.key], match.target.key)
@@ -103,21 +118,21 @@ def within_gate(matcher: Matcher, match: Match) -> bool:
     error: Floats = se3_matrix.log(
         se3_matrix.inverse(matcher.between(match.source, match.target)) @ match.T_source_target
     )[axes]
-    own = np.diag(np.where(axes < 3, match.target.reach, 1.0) / (2 * CELLS_A_REACH)) ** 2
-    return bool(error @ np.linalg.solve(covariance + own, error) <= matcher.config.gate**2)
+    match_covariance = np.diag(np.where(axes < 3, match.target.scene_scale, 1.0) / (2 * CELLS_PER_SCENE_SCALE)) ** 2
+    return bool(error @ np.linalg.solve(covariance + match_covariance, error) <= matcher.config.gate**2)
 
 
 def too_far(correction: float, route: float) -> str:
-    """The reason against a correction that is too large for its loop."""
+    """The rejection reason for a correction that is too large for its loop. Both lengths are in metres."""
     return f"too far: it would take {correction:.1f} m of drift in a loop of {route:.0f} m"
 
 
-def _returns(matcher: Matcher, target: KeyframeMetadata) -> list[tuple[float, KeyframeMetadata]]:
-    """Nearby stations that the robot has come back to, as opposed to those that it is just leaving."""
+def _earlier_visits(matcher: Matcher, target: KeyframeMetadata) -> list[tuple[float, KeyframeMetadata]]:
+    """Nearby keyframes that the robot has come back to, with their distances; not those that it is just leaving."""
     return [
         (distance, other)
         for distance, other in matcher.around(target, matcher.pose(target), SEARCH_RADIUS)
-        if travel_between(other, target) > 2 * (EXTENT * target.reach + distance)
+        if travel_between(other, target) > 2 * (SUBMAP_HALF_LENGTH * target.scene_scale + distance)
         and other.row < target.row
         and matcher.view.connected(other.key, target.key)
     ]

@@ -1,4 +1,4 @@
-"""Which keyframes look at a given spot of the map, as the graph now has it."""
+"""Finds the keyframes that look at a given spot of the map, at their current estimates."""
 
 from collections.abc import Sequence
 
@@ -10,41 +10,46 @@ from lsq_ros.slam.loops.detection.keyframe_database import KeyframeDatabase, Key
 from lsq_ros.slam.loops.view import GraphView
 from lsq_ros.support.arrays import Floats
 
-_NEIGHBOURS = 96
-_SENTINELS = 16
+# Keyframes returned for a spot. It bounds the cost where many laps overlap.
+_MAX_NEIGHBOURS = 96
+# Keyframes whose position is compared with the tree's, to notice that a loop closure has moved the map.
+_STALENESS_SAMPLES = 16
 
 
 class NearbyIndex:
-    """A k-d tree of the stations' foci. It is rebuilt when many are new, or when the map has moved."""
+    """A k-d tree of the keyframes' view centres. It is rebuilt when many are new, or when the map has moved."""
 
-    def __init__(self, atlas: KeyframeDatabase, view: GraphView) -> None:
-        self._atlas = atlas
+    def __init__(self, database: KeyframeDatabase, view: GraphView) -> None:
+        self._database = database
         self._view = view
         self._tree = cKDTree(np.zeros((0, 3)))
 
     def around(self, spot: Floats, radius: float) -> list[tuple[float, KeyframeMetadata]]:
-        """The (distance, station) pairs within `radius` of a spot in the map frame, nearest first."""
-        stations = self._atlas.stations
+        """The (distance, keyframe) pairs within `radius` metres of a (3,) spot in the map frame, nearest first."""
+        keyframes = self._database.keyframes
         if self._is_stale():
-            self._tree = cKDTree(self._foci(stations), balanced_tree=False)
-        _, rows = self._tree.query(spot, _NEIGHBOURS, distance_upper_bound=radius)
-        found = [stations[row] for row in rows[rows < self._tree.n].tolist()] + stations[self._tree.n :]
+            self._tree = cKDTree(self._view_centres(keyframes), balanced_tree=False)
+        _, rows = self._tree.query(spot, _MAX_NEIGHBOURS, distance_upper_bound=radius)
+        found = [keyframes[row] for row in rows[rows < self._tree.n].tolist()] + keyframes[self._tree.n :]
         if not found:
             return []
-        distances = np.linalg.norm(self._foci(found) - spot, axis=1).tolist()
+        distances = np.linalg.norm(self._view_centres(found) - spot, axis=1).tolist()
         return [(distances[index], found[index]) for index in np.argsort(distances) if distances[index] <= radius]
 
     def _is_stale(self) -> bool:
-        filed = self._tree.n
-        if len(self._atlas.stations) - filed > 16 + 2 * filed**0.5:
+        indexed = self._tree.n
+        if len(self._database.keyframes) - indexed > 16 + 2 * indexed**0.5:
             return True
-        if not filed:
+        if not indexed:
             return False
-        rows = filed - 1 - spread_indices(filed, _SENTINELS)
-        sentinels = [self._atlas.stations[row] for row in rows]
-        moved = np.linalg.norm(self._foci(sentinels) - self._tree.data[rows], axis=1)
-        return bool((moved > [0.25 * station.reach for station in sentinels]).any())
+        rows = indexed - 1 - spread_indices(indexed, _STALENESS_SAMPLES)
+        samples = [self._database.keyframes[row] for row in rows]
+        moved = np.linalg.norm(self._view_centres(samples) - self._tree.data[rows], axis=1)
+        return bool((moved > [0.25 * keyframe.scene_scale for keyframe in samples]).any())
 
-    def _foci(self, stations: Sequence[KeyframeMetadata]) -> Floats:
-        poses = self._view.poses([station.key for station in stations])
-        return np.einsum("nij,nj->ni", poses[:, :3, :3], [station.focus for station in stations]) + poses[:, :3, 3]
+    def _view_centres(self, keyframes: Sequence[KeyframeMetadata]) -> Floats:
+        poses = self._view.poses([keyframe.key for keyframe in keyframes])
+        return (
+            np.einsum("nij,nj->ni", poses[:, :3, :3], [keyframe.view_centre for keyframe in keyframes])
+            + poses[:, :3, 3]
+        )

@@ -1,4 +1,4 @@
-"""Free space: a point that lies where a sensor saw through to something further speaks against a match."""
+"""The free-space check: a point that lies where the other scan's rays passed through is evidence against a match."""
 
 import math
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.jit import compiled, compiled_helper
 
+# The range image has pixels of 2° by 3°, coarse enough for a downsampled cloud to fill them.
 _COLUMNS = 180
 _ROWS = 61
 
@@ -22,7 +23,7 @@ class FreeSpace:
             _draw_ranges(cloud, origin, image)
 
     def clearance(self, points: Floats) -> Floats:
-        """How far behind each point the sensor saw, at most; negative for a point that was hidden or out of view."""
+        """The most metres that a sensor saw beyond each of (n, 3) points; negative if hidden or out of view."""
         clearance = np.full(len(points), -1.0)
         _measure_clearance(self._images, self._origins, points, clearance)
         return clearance

@@ -1,4 +1,4 @@
-"""Verifies one revisit: wide-basin registration between two submaps, and the evidence for and against it."""
+"""Verifies one loop candidate: a correlative search, registration, then the overlap and free-space tests."""
 
 from dataclasses import dataclass, replace
 
@@ -8,26 +8,29 @@ from lsq_ros.config.loop import LoopConfig
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.downsampling import spread_indices
 from lsq_ros.slam.loops.detection.keyframe_database import MIN_POINTS, KeyframeMetadata
-from lsq_ros.slam.loops.verification.correlation import Window, likely_alignments
-from lsq_ros.slam.loops.verification.submap import CELLS_A_REACH, Submap
+from lsq_ros.slam.loops.verification.correlation import SearchWindow, likely_alignments
+from lsq_ros.slam.loops.verification.submap import CELLS_PER_SCENE_SCALE, Submap
 from lsq_ros.slam.loops.view import Closure, Rejection
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
-_MAX_MOVING = 2500
-# Scores: any two corridors or corners reach the first, and places that are not built alike seldom the second.
-CHANCE = 0.35
-_CONVINCING = 0.75
-_AMBIGUOUS = 0.9  # A second alignment that scores this share of the best makes both worthless.
+# More points cost time and barely improve a closure.
+_MAX_REGISTERED_POINTS = 2500
+# Any two corridors or corners reach this score.
+CHANCE_SCORE = 0.35
+# Different places seldom reach this score unless they are built alike.
+_CONVINCING_SCORE = 0.75
+# If a second alignment has this share of the best's score, both are rejected.
+_AMBIGUOUS_SCORE_RATIO = 0.9
 
 
 @dataclass(frozen=True, eq=False)
 class Match:
-    """How `target` lies on `source`. It is good if there is no `reason` against it.
+    """The registration of `target` to `source`. It is good if there is no `reason` to reject it.
 
-    `overlap` is the share of the target's structure that lies on the source's. `conflict` is the share, of the
-    structure that the other could see, that lies where the other saw nothing. A `complete` match fixes every
-    direction; one in a bare corridor does not, so it can refine a revisit but cannot prove one.
+    `overlap` is the share of the target's walls that lie on the source's. `conflict` is the share, of the walls that
+    the other could see, that lie in its free space. A match is `well_constrained` if it has no degenerate direction.
+    One in a bare corridor is not: it can refine a revisit, but cannot establish one.
     """
 
     source: KeyframeMetadata
@@ -36,7 +39,7 @@ class Match:
     overlap: float = 0.0
     conflict: float = 0.0
     information: Floats | None = None
-    complete: bool = False
+    well_constrained: bool = False
     reason: str = ""
 
     @property
@@ -50,17 +53,21 @@ class Match:
         return self.overlap * max(1.0 - 4.0 * self.conflict, 0.0)
 
     @property
-    def proof(self) -> float:
-        """What it is worth, from 0 to 1, as evidence of a place that nothing else suggests."""
-        return min(max((self.score - CHANCE) / (_CONVINCING - CHANCE), 0.0), 1.0) if self.complete else 0.0
+    def confidence(self) -> float:
+        """The score mapped to 0 (chance) to 1 (convincing): its weight as the only evidence of a place."""
+        return (
+            min(max((self.score - CHANCE_SCORE) / (_CONVINCING_SCORE - CHANCE_SCORE), 0.0), 1.0)
+            if self.well_constrained
+            else 0.0
+        )
 
-    def fixes(self, direction: Floats) -> bool:
-        """Whether the match is good, and pins the target to within a cell along a unit vector of its base frame."""
+    def constrains(self, direction: Floats) -> bool:
+        """Whether the match is good, and certain to a cell along a (3,) unit vector of the target's base frame."""
         if self.reason or self.information is None:
             return False
         along = np.append(direction, np.zeros(3))[se3_matrix.twist_axes(len(self.information) == 3)]
-        variance = along @ np.linalg.solve(self.information + np.eye(len(along)) / self.target.reach**2, along)
-        return bool(variance < (self.target.reach / CELLS_A_REACH) ** 2)
+        variance = along @ np.linalg.solve(self.information + np.eye(len(along)) / self.target.scene_scale**2, along)
+        return bool(variance < (self.target.scene_scale / CELLS_PER_SCENE_SCALE) ** 2)
 
     def closure(self) -> Closure:
         """The constraint of a good match."""
@@ -72,40 +79,48 @@ class Match:
         return Rejection(*self.pair, reason or self.reason)
 
 
-def match_submaps(source: Submap, target: Submap, guess: Floats, window: Window, config: LoopConfig) -> Match:
+def match_submaps(source: Submap, target: Submap, guess: Floats, window: SearchWindow, config: LoopConfig) -> Match:
     """Searches the window about `guess`, refines the likely alignments, and judges the best."""
-    nothing = Match(source.centre, target.centre, guess, reason="no structure: nothing upright to match")
+    no_structure = Match(source.centre, target.centre, guess, reason="no structure: nothing upright to match")
     if min(len(source.walls), len(target.walls)) < MIN_POINTS:
-        return nothing
+        return no_structure
     try:
         starts = likely_alignments(source, target, guess, window)
         matches = sorted((_refined(source, target, start, config) for start in starts), key=_rank)
     except InputError:  # Too few points to register.
-        return nothing
+        return no_structure
     if not matches:
-        return replace(nothing, reason="low overlap: no walls meet within the search window")
+        return replace(no_structure, reason="low overlap: no walls meet within the search window")
     best = matches[0]
     if best.conflict > config.max_conflict:
         return replace(best, reason=f"conflict: {best.conflict:.0%} of the points lie in the other visit's free space")
     if best.overlap < config.min_overlap:
         return replace(best, reason=f"low overlap: {best.overlap:.0%} of the structure matches")
     for rival in matches[1:]:
-        apart = separation(best.T_source_target, rival.T_source_target, source.centre.reach)
-        if rival.information is not None and rival.score > _AMBIGUOUS * best.score and apart > 2 * source.cell:
+        apart = separation(best.T_source_target, rival.T_source_target, source.centre.scene_scale)
+        if (
+            rival.information is not None
+            and rival.score > _AMBIGUOUS_SCORE_RATIO * best.score
+            and apart > 2 * source.cell
+        ):
             return replace(best, reason=f"ambiguous: another alignment, {apart:.2f} m away, fits as well")
     return best
 
 
-def evidence(source: Submap, target: Submap, T_source_target: Floats, cells: float = 1.0) -> tuple[float, float]:
+def overlap_and_conflict(
+    source: Submap, target: Submap, T_source_target: Floats, cells: float = 1.0
+) -> tuple[float, float]:
     """The overlap and the conflict of an alignment, as `Match` defines them, to a tolerance of so many cells."""
     tolerance = cells * max(source.cell, target.cell)
-    overlap, conflict = _one_way_evidence(source, target, T_source_target, tolerance)
-    return overlap, max(conflict, _one_way_evidence(target, source, se3_matrix.inverse(T_source_target), tolerance)[1])
+    overlap, conflict = _one_way_overlap_and_conflict(source, target, T_source_target, tolerance)
+    return overlap, max(
+        conflict, _one_way_overlap_and_conflict(target, source, se3_matrix.inverse(T_source_target), tolerance)[1]
+    )
 
 
-def separation(T_a: Floats, T_b: Floats, reach: float) -> float:
-    """About how far apart two poses put the points of a scan."""
-    return se3_matrix.displacement(se3_matrix.log(se3_matrix.inverse(T_a) @ T_b), 0.5 * reach)
+def separation(T_a: Floats, T_b: Floats, scene_scale: float) -> float:
+    """About how many metres apart two 4×4 poses put the points of a scan."""
+    return se3_matrix.displacement(se3_matrix.log(se3_matrix.inverse(T_a) @ T_b), 0.5 * scene_scale)
 
 
 def _rank(match: Match) -> tuple[bool, float, float]:
@@ -113,19 +128,23 @@ def _rank(match: Match) -> tuple[bool, float, float]:
 
 
 def _refined(source: Submap, target: Submap, start: Floats, config: LoopConfig) -> Match:
-    # A start is good to a cell or two, so registration cannot save one that is hopeless at that tolerance.
-    overlap, conflict = evidence(source, target, start, cells=2.0)
+    # A start is accurate to a cell or two. If it fails at that tolerance, registration would not save it.
+    overlap, conflict = overlap_and_conflict(source, target, start, cells=2.0)
     if overlap < config.min_overlap or conflict > 1.5 * config.max_conflict:
         return Match(source.centre, target.centre, start, overlap, conflict)
     # The keyframe alone is registered: with its neighbours, it would inherit their drift.
     points = target.clouds[0]
-    result = source.target.align(points[spread_indices(len(points), _MAX_MOVING)], start, 2.5 * source.cell)
+    result = source.target.align(points[spread_indices(len(points), _MAX_REGISTERED_POINTS)], start, 2.5 * source.cell)
     T = result.T_fixed_moving
-    complete = not len(result.degenerate_directions)
-    return Match(source.centre, target.centre, T, *evidence(source, target, T), result.information, complete)
+    well_constrained = not len(result.degenerate_directions)
+    return Match(
+        source.centre, target.centre, T, *overlap_and_conflict(source, target, T), result.information, well_constrained
+    )
 
 
-def _one_way_evidence(fixed: Submap, moving: Submap, T_fixed_moving: Floats, tolerance: float) -> tuple[float, float]:
+def _one_way_overlap_and_conflict(
+    fixed: Submap, moving: Submap, T_fixed_moving: Floats, tolerance: float
+) -> tuple[float, float]:
     points = se3_matrix.transform(T_fixed_moving, moving.points[moving.walls])
     distances, nearest = fixed.tree.query(points, distance_upper_bound=1.5 * tolerance)
     nearest[np.isinf(distances)] = 0
@@ -136,5 +155,5 @@ def _one_way_evidence(fixed: Submap, moving: Submap, T_fixed_moving: Floats, tol
     conflicts = (distances > tolerance) & ~agrees & (fixed.free_space.clearance(points) > 2 * tolerance)
     agreeing = float(moving.weights @ agrees)
     conflicting = float(moving.weights @ conflicts)
-    # The constant keeps a few stray points from condemning two views that barely meet.
+    # The floor on the denominator keeps a few stray points from rejecting two views that barely overlap.
     return agreeing, conflicting / max(agreeing + conflicting, 0.3)
