@@ -34,7 +34,7 @@ def check_writable(out_dir: Path) -> None:
         raise InputError(f"Cannot write into {out_dir}: {existing} is not a writable folder. Choose another with -o.")
 
 
-def collect_results(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: float, interrupted: bool) -> Run:
+def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: float, interrupted: bool) -> Run:
     """Gathers the results of a finished pipeline, and scores them."""
     backend = pipeline.backend
     trajectory = pipeline.trajectory()

@@ -56,7 +56,7 @@ class Pipeline:
         self.rejections: list[str] = []
         self.keyframes: dict[int, tuple[int, Floats]] = {}  # Each one's stamp and T_odom_base.
         self._T_map_start = T_map_start
-        self._scan_poses: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
+        self._placements: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
         self._reasons: dict[str, str] = {}
 
     def add(self, event: Event) -> None:
@@ -88,7 +88,7 @@ class Pipeline:
 
     def odometry(self) -> Trajectory:
         """The front-end's T_odom_base at each scan."""
-        return self._stamped([T_odom_base for _, _, T_odom_base in self._scan_poses])
+        return self._stamped([T_odom_base for _, _, T_odom_base in self._placements])
 
     def trajectory(self) -> Trajectory:
         """T_map_base at each scan: its keyframe's optimised pose, composed with the odometry since that keyframe."""
@@ -98,7 +98,7 @@ class Pipeline:
         if not keyframe_poses:
             raise InputError("The scans were not found in the map. Is it of this place? --initial-pose helps to start.")
         poses: list[Floats] = []
-        for key, T_reference_base, T_odom_base in self._scan_poses:
+        for key, T_reference_base, T_odom_base in self._placements:
             if key in keyframe_poses:
                 poses.append(keyframe_poses[key] @ T_reference_base)
             else:  # Before the robot was localised, or before its first good scan.
@@ -120,7 +120,7 @@ class Pipeline:
         self.frames.append(
             ScanRecord(ready.scan.stamp, result.status, result.seconds, len(degenerate), result.covariance)
         )
-        self._scan_poses.append((result.reference_key, result.T_reference_base, result.T_odom_base))
+        self._placements.append((result.reference_key, result.T_reference_base, result.T_odom_base))
         if result.status == "refused":
             self._drop(ready.scan.stamp, result.reason)
         else:

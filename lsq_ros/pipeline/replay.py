@@ -12,7 +12,7 @@ from lsq_ros.config import Config
 from lsq_ros.evaluation.metrics import Truth
 from lsq_ros.evaluation.run import Run
 from lsq_ros.io.sources import Source
-from lsq_ros.pipeline.outputs import check_writable, collect_results, write_outputs
+from lsq_ros.pipeline.outputs import check_writable, conclude, write_outputs
 from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.scans import DroppedScan, ReadyScan
 from lsq_ros.support.arrays import Floats
@@ -46,7 +46,7 @@ def replay(
             if stop.is_set():
                 raise KeyboardInterrupt
             raise InputError(f"No scan of {source.name} could be used. {pipeline.commonest_reason}")
-        run = collect_results(source, pipeline, truth, seconds=time.perf_counter() - started, interrupted=not complete)
+        run = conclude(source, pipeline, truth, seconds=time.perf_counter() - started, interrupted=not complete)
         write_outputs(run, pipeline.backend, out_dir)
     return run
 
