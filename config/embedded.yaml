@@ -16,9 +16,9 @@
       # A grid with more cells is drawn with larger ones.
       max_cells: 4000000
     ros:
-      # A named preset, such as embedded, laid over the sensor's defaults.
+      # A named preset, such as embedded, applied over the sensor's defaults.
       preset: "embedded"
-      # How much the front-end keeps to send again after a lost link or back-end.
+      # The size of the front-end's resend buffer, in MB.
       outbox_megabytes: 24.0
-      # The least seconds between maps, paths and markers.
+      # The minimum time between maps, paths or markers, in seconds.
       map_period: 5.0

@@ -9,7 +9,7 @@ from typing import Annotated
 
 import typer
 
-from lsq_ros import __version__
+from lsq_ros.support.version import __version__
 
 # The command NAME is the function NAME in lsq_ros/cli/NAME.py.
 COMMANDS = {

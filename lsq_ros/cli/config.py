@@ -2,6 +2,7 @@
 
 import os
 import sys
+import textwrap
 import webbrowser
 from pathlib import Path
 from typing import Annotated
@@ -13,8 +14,11 @@ from lsq_ros.config import Config, load_config, save_config, settings
 from lsq_ros.config.editor import editor_page
 from lsq_ros.config.files import to_yaml, yaml_scalar
 from lsq_ros.config.layers import changes
+from lsq_ros.config.slam_toolbox import Conversion, convert_file
 from lsq_ros.support.atomic import write_atomically
 from lsq_ros.support.errors import InputError
+
+_REPORT_COLUMNS = 110
 
 
 def config(
@@ -30,13 +34,19 @@ def config(
     """Print every setting, or with -o write a parameter file of the changes.
 
     `check` says whether FILE is valid, and what it changes. `edit` opens an offline page that shows the pipeline,
-    tunes it and saves YAML; with -o it only writes the page.
+    tunes it and saves YAML; with -o it only writes the page. A slam_toolbox parameter file is converted, and what
+    has no counterpart is listed.
     """
     names = list(words or [])
     action = names.pop(0) if names and names[0] in ("check", "edit") else None
     files = [Path(name) for name in names] + ([config_file] if config_file else [])
     if len(files) > 1 or (action == "check" and not files):
         raise InputError("Give one file: lsq config [check|edit] FILE. Change values with --set key=value.")
+    if files and action is None and (conversion := convert_file(files[0])):
+        if output and output.exists() and output.samefile(files[0].expanduser()):
+            raise InputError(f"{output} is the slam_toolbox file itself. Give -o another name.")
+        _convert(conversion, overrides or [], preset, output, as_json)
+        return
     layers = files[0] if files else None, overrides or (), preset
     loaded = load_config(*layers, sensor=load_config(*layers).ros.sensor)
     if action == "edit":
@@ -48,6 +58,26 @@ def config(
         _list_changes(loaded, files[0], as_json)
     else:
         print_result(loaded.flat(), as_json, to_yaml(loaded.flat(), described=True).rstrip())
+
+
+def _convert(
+    conversion: Conversion, overrides: list[str], preset: str | None, output: Path | None, as_json: bool
+) -> None:
+    converted = [f"{key}={yaml_scalar(value)}" for key, value in conversion.values.items()]
+    loaded = load_config(None, converted + overrides, preset)
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in conversion.left_out.items():
+        by_reason.setdefault(reason, []).append(name)
+    lines = ["Converted from slam_toolbox. Left out:" if by_reason else "Converted from slam_toolbox."]
+    for reason, names in by_reason.items():
+        lines += textwrap.wrap(", ".join(names), _REPORT_COLUMNS, initial_indent="  ", subsequent_indent="  ")
+        lines.append(f"      {reason}")
+    # Names come from the file, and must stay within a YAML comment and not steer the terminal.
+    report = "\n".join("".join(letter if letter.isprintable() else "?" for letter in line) for line in lines)
+    if output:
+        save_config(loaded, output, report)
+    text = f"{report}\nWrote {output}" if output else to_yaml(changes(loaded), report, described=True).rstrip()
+    print_result({"changes": changes(loaded), "left_out": conversion.left_out}, as_json, text)
 
 
 def _list_changes(loaded: Config, file: Path, as_json: bool) -> None:

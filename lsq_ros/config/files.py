@@ -18,17 +18,26 @@ from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MAX_BYTES = 1 << 20
-MAX_ENTRIES = 100_000
+MAX_BYTES = 1 << 20  # Fifty times nav2's parameter file.
+MAX_ENTRIES = 100_000  # YAML aliases can expand a small file without bound.
+_MAX_LIST = 64  # Items of a list that are looked at. No setting takes as many.
 _ROS_MARKER = re.compile(r"(?:^|\.)ros_+parameters(?:\.|$)", re.IGNORECASE)
 _DECLARED_BY_ROS = ("use_sim_time", "qos_overrides", "start_type_description_service", "diagnostic_updater")
 _FRONTEND_SECTIONS = ("input", "frontend")
+# slam_toolbox's node may have been renamed, so it is also recognised by these.
+_SLAM_TOOLBOX_PARAMETERS = ("solver_plugin", "minimum_travel_distance", "do_loop_closing", "transform_publish_period")
+
+Text = str | list[str] | None  # A value as it is written.
+
+
+class OtherNodesError(InputError):
+    """A parameter file has nothing for our nodes."""
 
 
 class _Entry(NamedTuple):
     node: str | None  # None outside any ros__parameters block.
     key: str
-    text: str | list[str] | None
+    text: Text
     line: int
 
     @property
@@ -50,7 +59,7 @@ def read_file(path: Path | str) -> dict[str, Value]:
             setting = find_setting(entry.key)
             if entry.text is None and setting.kind is not str:
                 raise InputError(f"{setting.key} has no value; give it {setting.allowed}, or remove the line.")
-            value = setting.read(entry.text or "")
+            value = setting.read("" if entry.text is None else entry.text)
         except InputError as error:
             raise InputError(f"{path}, line {entry.line}: {error}") from None
         earlier, rival = chosen.get(setting.key, (value, entry))
@@ -60,6 +69,11 @@ def read_file(path: Path | str) -> dict[str, Value]:
             )
         chosen[setting.key] = value, entry
     return {key: value for key, (value, _) in chosen.items()}
+
+
+def read_slam_toolbox_file(path: Path | str) -> dict[str, Text]:
+    """The parameters of the slam_toolbox node in a file. Empty if it has none, or has settings of ours too."""
+    return _slam_toolbox_parameters(_parse(Path(path).expanduser()))
 
 
 def to_yaml(values: Mapping[str, Value], title: str = "", described: bool = False) -> str:
@@ -97,13 +111,26 @@ def _precedence(entry: _Entry) -> int:
     return 2 if entry.node.endswith(user) else 1
 
 
+def _slam_toolbox_parameters(entries: list[_Entry]) -> dict[str, Text]:
+    if any(entry.named or ("." in entry.key and plain(entry.key) in settings()) for entry in entries):
+        return {}
+    nodes = [
+        entry.node
+        for entry in entries
+        if plain(entry.key) in _SLAM_TOOLBOX_PARAMETERS or (entry.node or "").endswith("slam_toolbox")
+    ]
+    return {plain(entry.key): entry.text for entry in entries if nodes and entry.node == nodes[0] and entry.key}
+
+
 def _our_entries(entries: list[_Entry], path: Path) -> list[_Entry]:
+    if _slam_toolbox_parameters(entries):
+        raise OtherNodesError(f"{path} is for slam_toolbox. Convert it with `lsq config {path} -o lsq_ros.yaml`.")
     nodes = {entry.node for entry in entries if entry.named}
     if not nodes:  # Our nodes may have been renamed.
         nodes = {entry.node for entry in entries if "." in entry.key and plain(entry.key) in settings()}
     ours = [entry for entry in entries if entry.node is None or entry.wildcard or entry.node in nodes]
     if entries and not ours:
-        raise InputError(
+        raise OtherNodesError(
             f"{path} holds parameters of other nodes only. Put ours under lsq_frontend, lsq_backend or /**."
         )
     kept = []
@@ -151,9 +178,9 @@ def _walk(node: yaml.Node, path: str, line: int) -> Iterator[_Entry]:
                 shadowed = {_ROS_MARKER.split(key, 1)[-1] for key in own}
                 yield from (entry for entry in _walk(merged, path, line) if entry.key not in shadowed)
         return
-    text: str | list[str] | None = None
+    text: Text = None
     if isinstance(node, yaml.SequenceNode):
-        text = ["..."]
+        text = [item.value if isinstance(item, yaml.ScalarNode) else "..." for item in node.value[:_MAX_LIST]]
     elif isinstance(node, yaml.ScalarNode) and not node.tag.endswith(":null"):
         text = node.value
     *owner, key = _ROS_MARKER.split(path, 1)

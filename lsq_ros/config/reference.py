@@ -20,6 +20,7 @@ sensor's preset, a named preset (`--preset embedded`), a file (`--config`), then
 | `lsq config --preset laser2d` | prints every value, with what it means |
 | `lsq config --set solver.kernel=huber -o robot.yaml` | writes a file that holds the changes |
 | `lsq config robot.yaml --set threads=2 -o robot.yaml` | changes that file (comments are written anew) |
+| `lsq config mapper_params.yaml -o robot.yaml` | converts a [slam_toolbox](slam-toolbox.md) file |
 | `lsq config check robot.yaml` | checks a file, and lists what it changes |
 | `lsq config edit robot.yaml` | opens an offline page that shows the pipeline, tunes it and exports YAML |
 

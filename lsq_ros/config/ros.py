@@ -1,19 +1,38 @@
 """Settings that only the ROS nodes read."""
 
+import re
 from typing import Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from lsq_ros.config.section import Section
 
+_MAX_COORDINATE = 1e9  # Metres or radians; the same bound as on transforms.
+
+
+def start_pose_numbers(text: str) -> list[float]:
+    """The three or six numbers of a start pose; none for `last` and `unknown`. Other text raises `ValueError`."""
+    if text.strip().lower() in ("last", "unknown"):
+        return []
+    text = text.strip("[]() ").replace("−", "-")
+    # Between spaces or semicolons, a comma within a number is a decimal comma.
+    for words in (re.split(r",?[;\s]+", text), text.split(",")):
+        try:
+            numbers = [float(word.replace(",", ".")) for word in words]
+        except ValueError:
+            continue
+        if len(numbers) in (3, 6) and all(abs(number) < _MAX_COORDINATE for number in numbers):
+            return numbers
+    raise ValueError(f"give last, unknown, 'x y yaw' or 'x y z roll pitch yaw' in metres and radians, not {text!r:.80}")
+
 
 class RosConfig(Section):
-    """How the nodes meet the rest of the robot."""
+    """The nodes' topics, transforms, queues and files."""
 
     sensor: Literal["lidar3d", "laser2d", "depth", "pixels"] = Field(
         "lidar3d", description="What the front-end subscribes to; also chooses the defaults of the other settings."
     )
-    preset: str = Field("", description="A named preset, such as embedded, laid over the sensor's defaults.")
+    preset: str = Field("", description="A named preset, such as embedded, applied over the sensor's defaults.")
     autostart: bool = Field(True, description="Configure and activate without waiting for a lifecycle manager.")
     robot: str = Field("", description="This robot's name at a shared back-end; empty: the node's namespace.")
     backend: str = Field(
@@ -23,9 +42,16 @@ class RosConfig(Section):
     map_frame: str = Field("map", min_length=1, description="The frame of the optimised graph.")
     publish_odom_tf: bool = Field(True, description="Broadcast odom to base, unless another node gives base a parent.")
     publish_map_tf: bool = Field(True, description="Broadcast map to odom.")
-    transform_tolerance: float = Field(
-        0.5, ge=0.0, le=60.0, description="Seconds after its scan that map to odom is stamped, so that it stays usable."
+    transform_rate: float = Field(
+        30.0, ge=0.0, le=1000.0, description="How often transforms are sent between scans, in Hz; 0: once a scan."
     )
+    transform_tolerance: float = Field(
+        0.5, ge=0.0, le=60.0, description="How far into the future map to odom is stamped, in seconds."
+    )
+    odom_topic: str = Field(
+        "odom", description="Odometry for nav2, while odom to base is ours and nobody else publishes it; empty: none."
+    )
+    throttle_scans: int = Field(1, ge=1, le=1000, description="Process only every nth scan.")
     reliability: Literal["auto", "best_effort", "reliable"] = Field(
         "auto",
         description="The sensor subscription's QoS; auto matches the publishers, reliable is for lossless replay.",
@@ -37,10 +63,10 @@ class RosConfig(Section):
         64.0, gt=0.0, le=4096.0, description="Scans and keyframes with more data than this are refused."
     )
     outbox_megabytes: float = Field(
-        64.0, gt=0.0, le=1e6, description="How much the front-end keeps to send again after a lost link or back-end."
+        64.0, gt=0.0, le=1e6, description="The size of the front-end's resend buffer, in MB."
     )
     outbox_file: str = Field(
-        "", description="Keeps the outbox on disk, so that it outlives a front-end restart; empty: in memory."
+        "", description="A file for the resend buffer, which then survives a restart; empty: it is in memory."
     )
     map_folder: str = Field(
         "~/.ros/lsq_ros", min_length=1, description="The only folder in which the back-end reads and writes maps."
@@ -48,4 +74,23 @@ class RosConfig(Section):
     store: str = Field(
         "", description="The map in map_folder to open or create, and write as the robot goes; empty: a temporary one."
     )
-    map_period: float = Field(2.0, ge=0.0, le=3600.0, description="The least seconds between maps, paths and markers.")
+    start_pose: str = Field(
+        "last",
+        description="Where the robot starts in the map: 'x y yaw' or 'x y z roll pitch yaw' in metres and radians; "
+        "last, its last stored pose when localising; or unknown.",
+    )
+    map_period: float = Field(
+        2.0, ge=0.0, le=3600.0, description="The minimum time between maps, paths or markers, in seconds."
+    )
+    map_margin: float = Field(
+        2.0, ge=0.0, le=1000.0, description="The published grid extends at least this far around a robot, in metres."
+    )
+    always_publish_map: bool = Field(
+        True, description="Keep the grid current with no subscriber, as map_saver needs. Off saves CPU and memory."
+    )
+
+    @field_validator("start_pose")
+    @classmethod
+    def _check_start_pose(cls, text: str) -> str:
+        start_pose_numbers(text)
+        return text

@@ -2,6 +2,7 @@
 
 import math
 import re
+from array import array
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from difflib import get_close_matches
@@ -60,6 +61,8 @@ class Setting:
             return _BOOLEANS.get(str(given).lower())
         if isinstance(given, bool):  # YAML, and so ROS, reads the words on and off as booleans.
             return next((word for word in self.choices if _BOOLEANS.get(word) is given), None)
+        if self.kind is str and not self.choices and _is_number_list(given):  # Such as a pose, or intrinsics.
+            return " ".join(map(str, given))
         if self.kind is str:
             text = str(given) if isinstance(given, str | int) else None
             return next((word for word in self.choices if text and plain(word) == plain(text)), text)
@@ -125,6 +128,12 @@ def nearest_keys(key: str, known: Mapping[str, Setting]) -> list[str]:
     similar = [candidate for candidate in known if names[candidate] in close_names]
     in_section = get_close_matches(plain(key), [other for other in known if other.startswith(section + ".")], 1, 0.7)
     return whole or elsewhere or inside[:3] or similar or in_section
+
+
+def _is_number_list(given: Any) -> bool:
+    if not isinstance(given, list | array) or len(given) < 3:
+        return False
+    return all(re.fullmatch(r"[-+]?[\d.]+(e[-+]?\d+)?", str(item), re.IGNORECASE) for item in given)
 
 
 def _unquote(text: str) -> str:

@@ -25,6 +25,7 @@ def loopback(tmp_path_factory):
 
     with private_domain(), pytest.MonkeyPatch.context() as patch:
         patch.setenv("ROS_HOME", str(tmp_path_factory.mktemp("ros")))
+        patch.setenv("ROS_PYTHON_CHECK_FIELDS", "1")  # Humble always checks the types of fields.
         yield
 
 

@@ -11,6 +11,7 @@ from lsq_ros import msg
 from lsq_ros.io.messages import pose_of
 from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.conversions import to_header, to_pose
 from lsq_ros.nodes.delivery.records import to_constraint, to_keyframe
 from lsq_ros.nodes.tools.demo import diagnostics
 from lsq_ros.nodes.tools.peer import NodeProcess, Peer
@@ -28,6 +29,12 @@ def apart(T_a, T_b):
 
 def links(tf_messages, parent):
     return [link for message in tf_messages for link in message.transforms if link.header.frame_id == parent]
+
+
+def tracking_at(keyframe, **fields):
+    header = to_header(keyframe.stamp, "odom")
+    pose = to_pose(keyframe.T_odom_base)
+    return msg.Tracking(header=header, child_frame_id="base_link", pose=pose, reference_key=keyframe.key, **fields)
 
 
 def block_matrix(block):

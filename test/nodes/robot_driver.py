@@ -22,7 +22,7 @@ def main(name, seconds):
         receipts = peer.collect(ReceiptArray, "/lsq_backend/receipts")
         robot.publish_mount()
         peer.wait_for(
-            lambda: robot.is_heard() and peer.node.count_publishers("/lsq_backend/receipts"), "the nodes", 900
+            lambda: robot.has_subscribers() and peer.node.count_publishers("/lsq_backend/receipts"), "the nodes", 900
         )
         started = time.monotonic()
         linked = False

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from lsq_ros.srv import EnableConstraint, GetCovariance, GetGraph, LoadMap, Optimize, SaveMap
-from node_bench import ForeignFrontend, apart, block_matrix, links, matrix
+from node_bench import ForeignFrontend, apart, block_matrix, links, matrix, tracking_at
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
@@ -59,12 +59,6 @@ def chain(count, trajectory=7):
 def truth_at(simulation, stamp):
     """In the map frame, which is where the first drive began."""
     return np.linalg.solve(DRIVE.truth.poses[0], simulation.T_world_base(stamp))
-
-
-def tracking_at(keyframe, **fields):
-    header = to_header(keyframe.stamp, "odom")
-    pose = to_pose(keyframe.T_odom_base)
-    return msg.Tracking(header=header, child_frame_id="base_link", pose=pose, reference_key=keyframe.key, **fields)
 
 
 def call(bench, kind, name, /, **fields):

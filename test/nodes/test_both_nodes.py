@@ -179,6 +179,8 @@ def test_parameters_change_live_and_bad_values_are_refused(run):
         result = bench.set("backend", name, value)
         assert not result.successful and reason in result.reason
         assert bench.get("backend", name) == before
+    assert bench.set("backend", "ros.map_margin", 3).successful  # An integer, for a float.
+    assert repr(bench.get("backend", "ros.map_margin")) == "3.0"
     assert bench.set("backend", "solver.algorithm", "dogleg").successful
     assert bench.set("backend", "solver.kernel", "cauchy").successful
     assert bench.set("backend", "solver.max_iterations", 0).successful

@@ -1,11 +1,13 @@
 """The front-end alone, among the faults of real robots. One process serves, configured anew for each test."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
 from nav_msgs.msg import Odometry
 from node_bench import apart, links, matrix
+from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import LaserScan
 from tf2_msgs.msg import TFMessage
 
@@ -13,7 +15,7 @@ from lsq_ros import msg
 from lsq_ros.evaluation.simulator import Gyro, Wheels, simulate
 from lsq_ros.io.messages import stamp_of
 from lsq_ros.nodes.common import qos
-from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_transform
+from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_time, to_transform
 from lsq_ros.nodes.tools.sensor_messages import to_laser_scan
 from lsq_ros.nodes.tools.simulator import SimulatedRobot
 from lsq_ros.slam.records import trajectory_of
@@ -222,3 +224,80 @@ def test_a_full_outbox_is_reported_loudly(trial):
     trial.step(range(50))
     status = trial.bench.diagnosed("frontend", lambda status: int(status["lost_messages"]))
     assert "full outbox" in status["message"] and "LOST to the map" in trial.bench.log("frontend")
+
+
+def test_transforms_are_predicted_between_scans_and_stop_when_scans_do(trial):
+    trial.begin()
+    bench = trial.bench
+    clock = bench.publisher(Clock, "/clock")
+
+    def sent_at(stamp):
+        return [link for link in links(trial.tf, "odom") if stamp_of(link) == stamp]
+
+    for index in range(40):
+        # As in a simulator, the clock reaches a scan's stamp before the scan is registered.
+        clock.publish(Clock(clock=to_time(DRIVE.stamps[index])))
+        bench.wait(0.05)
+        report = trial.step([index])
+        (link,) = bench.wait_for(partial(sent_at, DRIVE.stamps[index]), "the scan's transform")
+        assert apart(matrix(link.transform), matrix(report.pose)) < 1e-9
+    trial.step([39])
+    clock.publish(Clock(clock=to_time(DRIVE.stamps[41])))
+    (link,) = bench.wait_for(partial(sent_at, DRIVE.stamps[41] + 1), "a prediction")
+    assert apart(matrix(link.transform), TRUTH[41]) < 0.05 < apart(TRUTH[39], TRUTH[41])
+
+    clock.publish(Clock(clock=to_time(DRIVE.stamps[60])))
+    bench.wait(0.3)
+    trial.set("ros.transform_rate", 0)
+    clock.publish(Clock(clock=to_time(DRIVE.stamps[42])))
+    bench.wait(0.3)
+    clock.publish(Clock())
+    stamps = [stamp_of(link) for link in links(trial.tf, "odom")]
+    assert len(set(stamps)) == len(stamps) and max(stamps) == DRIVE.stamps[41] + 1
+
+
+def test_scans_from_the_first_second_get_their_transforms_afterwards(trial):
+    trial.begin(ros__reliability="reliable")
+    assert trial.bench.transition("frontend", "deactivate", "activate")
+    trial.bench.wait_for(trial.robot.has_subscribers, "the new subscription")
+    trial.bench.wait(0.3)
+    trial.step(range(3))
+    trial.bench.wait_for(lambda: len(links(trial.tf, "odom")) == 3, "a transform for each scan")
+
+
+def test_nav2s_odom_topic_is_published_unless_a_driver_has_it(trial):
+    trial.begin()
+    odom = trial.bench.listen(Odometry, "odom")
+    trial.step(range(5))
+    trial.bench.wait_for(lambda: len(odom) == 5, "odometry")
+    trial.bench.publisher(Odometry, "odom")
+    trial.bench.wait(1.0)
+    trial.step(range(5, 10))
+    trial.bench.wait(0.3)
+    assert len(odom) == 5
+
+
+@pytest.mark.parametrize("footprint_is_root", [True, False])
+def test_the_odom_frame_begins_on_the_floor(trial, footprint_is_root):
+    trial.begin()
+    keyframes = trial.bench.listen(msg.Keyframe, "lsq_backend/keyframes")
+    T_footprint_base = np.eye(4)
+    T_footprint_base[2, 3] = 0.3
+    link = to_transform(0, "base_footprint", "base_link", T_footprint_base)
+    if not footprint_is_root:
+        link = to_transform(0, "base_link", "base_footprint", np.linalg.inv(T_footprint_base))
+    trial.bench.publisher(TFMessage, "/tf_static", qos.latched()).publish(TFMessage(transforms=[link]))
+    trial.bench.wait(0.3)
+    last = trial.step(range(20))
+    trial.bench.wait_for(lambda: keyframes and links(trial.tf, "odom"), "keyframes and tf")
+    assert [each.pose.position.z for each in (last, *keyframes)] == pytest.approx([0.3] * (1 + len(keyframes)))
+    assert links(trial.tf, "odom")[-1].transform.translation.z == pytest.approx(0.0 if footprint_is_root else 0.3)
+
+
+def test_every_nth_scan_is_processed(trial):
+    trial.begin(ros__throttle_scans=3, ros__reliability="reliable")
+    for index in range(31):
+        trial.robot.publish(index)
+    trial.bench.wait_for(lambda: len(trial.reports) == 11, "every third scan")
+    assert [stamp_of(report) for report in trial.reports] == DRIVE.stamps[:31:3].tolist()
+    assert apart(matrix(trial.reports[-1].pose), TRUTH[30]) < 0.05

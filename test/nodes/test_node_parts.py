@@ -70,24 +70,24 @@ def test_a_call_made_during_a_step_sees_what_was_set_before_it():
         assert seen.result(10) == "new"
 
 
-def test_an_outbox_counts_only_unacknowledged_messages_as_lost():
-    with closing(ResendBuffer(30)) as outbox:
+def test_a_resend_buffer_counts_only_unacknowledged_messages_as_lost():
+    with closing(ResendBuffer(30)) as buffer:
         for sequence in range(6):
-            outbox.add(1, 5, sequence, bytes([sequence]) * 10)
-            outbox.acknowledge(1, 5, min(sequence + 1, 2))
-        assert (outbox.spans(), outbox.lost, outbox.unacknowledged) == ([Span(1, 5, 3, 6)], 1, 3)
-        assert list(outbox.find(1, 5, [2, 4, 2**64 - 1])) == [b"\x04" * 10]
+            buffer.add(1, 5, sequence, bytes([sequence]) * 10)
+            buffer.acknowledge(1, 5, min(sequence + 1, 2))
+        assert (buffer.spans(), buffer.lost, buffer.unacknowledged) == ([Span(1, 5, 3, 6)], 1, 3)
+        assert list(buffer.find(1, 5, [2, 4, 2**64 - 1])) == [b"\x04" * 10]
 
 
-def test_an_outbox_file_outlives_its_process_and_takes_no_other_file(tmp_path):
-    file = str(tmp_path / "outbox")
+def test_a_resend_buffer_file_outlives_its_process_and_takes_no_other_file(tmp_path):
+    file = str(tmp_path / "buffer")
     other = tmp_path / "notes.txt"
-    with closing(ResendBuffer(100, file)) as outbox:
-        outbox.add(0, 5, 0, b"keyframe")
+    with closing(ResendBuffer(100, file)) as buffer:
+        buffer.add(0, 5, 0, b"keyframe")
         with pytest.raises(InputError, match="file of its own"):
             ResendBuffer(100, file)
-    with closing(ResendBuffer(100, file)) as outbox:
-        assert (list(outbox.find(0, 5, [0])), outbox.size, outbox.unacknowledged) == ([b"keyframe"], 8, 1)
+    with closing(ResendBuffer(100, file)) as buffer:
+        assert (list(buffer.find(0, 5, [0])), buffer.size, buffer.unacknowledged) == ([b"keyframe"], 8, 1)
     other.write_text("notes " * 100)
     with pytest.raises(InputError, match="notes.txt"):
         ResendBuffer(100, str(other))

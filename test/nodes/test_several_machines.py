@@ -52,6 +52,7 @@ def hosts(monkeypatch):
         yield names
 
 
+@pytest.mark.slow
 def test_every_constraint_arrives_once_through_a_cut_link_and_a_killed_backend(hosts, tmp_path):
     def inside(host):
         return ["ip", "netns", "exec", hosts[host]]

@@ -11,11 +11,11 @@ import numpy as np
 from jinja2 import Environment, PackageLoader
 from numpy.typing import ArrayLike
 
-from lsq_ros import __version__
 from lsq_ros.config import Config, settings
 from lsq_ros.config.files import yaml_scalar
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
+from lsq_ros.support.version import __version__
 
 # Colours, by what they show.
 AFTER = "#ffb020"

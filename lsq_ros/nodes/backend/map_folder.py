@@ -5,12 +5,14 @@ from pathlib import Path
 
 from lsq_ros.support.errors import InputError
 
+_MAX_NAME_BYTES = 200  # Linux allows 255, and endings are added.
+
 
 def map_file(folder: str, name: str, endings: tuple[str, ...] = (".lsq",)) -> Path:
     """The file that a request names. With no ending it gets the first; outside the folder it is refused."""
     root = Path(os.path.realpath(os.path.expanduser(folder)))
-    if not name.strip("./ ") or not name.isprintable() or len(name.encode()) > 200:
-        raise InputError("Give the map a name of at most 200 printable characters, such as office.")
+    if not name.strip("./ ") or not name.isprintable() or len(name.encode()) > _MAX_NAME_BYTES:
+        raise InputError(f"Give the map a name of at most {_MAX_NAME_BYTES} printable characters, such as office.")
     path = root / os.path.expanduser(name)
     if not path.suffix[1:2].isalpha():  # As in floor_1.5
         path = path.with_name(path.name + endings[0])

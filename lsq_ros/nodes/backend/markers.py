@@ -10,7 +10,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from lsq_ros.slam.records import Constraint
 from lsq_ros.support.arrays import Floats
 
-_SIGMAS = 3.0
+_SIGMAS = 3.0  # An ellipse then holds 99% of a 2D Gaussian.
 _ANGLES = np.repeat(np.linspace(0, 2 * np.pi, 25), 2)[1:-1]  # Both ends of each of 24 segments.
 _COLOURS = {
     "keyframes": (0.3, 0.6, 1.0),

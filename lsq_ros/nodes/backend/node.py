@@ -2,8 +2,11 @@
 
 import logging
 import time
+from functools import partial
 
 from diagnostic_msgs.msg import DiagnosticStatus
+from nav_msgs.srv import GetMap
+from std_srvs.srv import Trigger
 
 from lsq_ros.config import Config
 from lsq_ros.nodes.backend.map_folder import map_file
@@ -12,30 +15,36 @@ from lsq_ros.nodes.backend.map_services import MapServices
 from lsq_ros.nodes.backend.queries import Queries
 from lsq_ros.nodes.backend.receiver import Receiver
 from lsq_ros.nodes.backend.robots import Robots
+from lsq_ros.nodes.backend.start_poses import LastPoses, given_start_pose
 from lsq_ros.nodes.common.health import Health
-from lsq_ros.nodes.common.managed import ManagedNode, run
+from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.process import run
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.slam.backend import Backend
+from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_SEARCHES_A_STEP = 2  # For loops; between steps, new keyframes are stored and requests are served.
+_LOOP_SEARCHES_PER_STEP = 2  # Between two steps, new keyframes are stored and requests are served.
 
 
 class BackendNode(ManagedNode):
-    """One worker owns the `Backend`. Questions are answered by a second, from a snapshot, and tf by the executor."""
+    """One worker thread owns the `Backend`. A second answers queries from a snapshot, and the executor sends tf."""
 
     name = "lsq_backend"
     live_settings = (
         *("backend", "loop", "map", "solver"),
-        *("ros.publish_map_tf", "ros.transform_tolerance", "ros.map_period", "ros.max_message_megabytes"),
+        *("ros.publish_map_tf", "ros.transform_rate", "ros.transform_tolerance"),
+        *("ros.map_period", "ros.map_margin", "ros.always_publish_map", "ros.max_message_megabytes"),
     )
-    wiring_settings = ("ros.robot", "ros.map_frame", "ros.map_folder", "ros.store")
+    wiring_settings = ("ros.robot", "ros.map_frame", "ros.map_folder", "ros.store", "ros.start_pose")
 
     def configure(self) -> None:
-        self._applied = config = self.config
+        config = self.config
+        self._applied = config
         store = map_file(config.ros.map_folder, config.ros.store) if config.ros.store else None
-        self._backend = backend = self.scope.enter_context(Backend(config, store))
+        backend = self.scope.enter_context(Backend(config, store))
+        self._backend = backend
         self.compile("backend")
         self._health = Health()
         self._rejection = ""
@@ -43,9 +52,11 @@ class BackendNode(ManagedNode):
         self._statistics = backend.statistics()
         self._worker = Worker("backend", self._step)
         self._robots = Robots(self, self._worker.wake)
-        self._intake = Receiver(self, backend, self._robots, self._health)
+        self._receiver = Receiver(self, backend, self._robots, self._health)
         self._queries = Queries(self, backend, self._robots)
         self._outputs = MapOutputs(self, backend, self._robots)
+        self._last_poses = LastPoses(backend)
+        self._set_start_poses()
         log.info(
             "The map has %d keyframes, and is %s.", self._statistics.keyframes, f"in {store}" if store else "temporary"
         )
@@ -53,31 +64,59 @@ class BackendNode(ManagedNode):
     def activate(self) -> None:
         self._robots.subscribe()
         self._queries.start()
+        self.scope.callback(self._save_last_poses, at_once=True)
         self.scope.callback(self._drain)
         self.scope.enter_context(self._worker)
-        self._intake.subscribe(self._worker.wake)
+        self._receiver.subscribe(self._worker.wake)
         MapServices(self, self._backend, self._worker, self._refresh)
+        self.serve(GetMap, "~/dynamic_map", self._worker, self._dynamic_map)
+        self.serve(Trigger, "~/pause", self._worker, partial(self._set_paused, True))
+        self.serve(Trigger, "~/resume", self._worker, partial(self._set_paused, False))
 
     def diagnose(self) -> DiagnosticStatus:
         statistics = self._statistics
-        intake = self._intake
+        receiver = self._receiver
         values = {name: value for name, value in vars(statistics).items() if isinstance(value, int | float)}
-        values |= {"dropped": intake.dropped, "refused": intake.refused, "lost": intake.lost}
-        values["backlog"] = max(intake.backlog, self._backlog_at_step) + statistics.unsearched
-        error = statistics.store_error or (f"{intake.lost} messages were lost for good." if intake.lost else "")
+        values |= {"dropped": receiver.dropped, "refused": receiver.refused, "lost": receiver.lost}
+        values["backlog"] = max(receiver.backlog, self._backlog_at_step) + statistics.unsearched
+        error = statistics.store_error or (f"{receiver.lost} messages were lost for good." if receiver.lost else "")
         unlocated = [name for name, robot in self._robots.by_name.items() if robot.tracking and not robot.located]
         unlocated += statistics.lost
         warning = (
             f"Not located in the map yet: {', '.join(name or 'the robot' for name in unlocated)}." if unlocated else ""
         )
-        return self._health.status(
-            error, warning, self.config.backend.mode, values | {"last_rejected_loop": self._rejection}
-        )
+        state = "paused" if receiver.paused else self.config.backend.mode
+        return self._health.status(error, warning, state, values | {"last_rejected_loop": self._rejection})
 
     def check_change(self, config: Config, changed: set[str]) -> None:
         super().check_change(config, changed)
-        if "backend.mode" in changed and self.is_active:  # Only trying tells whether the store can be written.
+        if "backend.mode" in changed and self.is_active:  # Try it now: a read-only store refuses mapping.
             self._worker.call(lambda: self._backend.reconfigure(config)).result()
+
+    def _set_start_poses(self) -> None:
+        ros = self.config.ros
+        if (T_map_base := given_start_pose(ros)) is not None:
+            self._backend.set_initial_pose(self.robot_name, T_map_base)
+        elif ros.start_pose.strip().lower() == "last" and self.config.backend.mode == "localization":
+            for robot, pose in self._last_poses.load(self.robot_name).items():
+                try:
+                    self._backend.set_initial_pose(robot, pose, tentative=True)
+                except InputError as error:
+                    log.warning("The last stored pose is not used: %s", error)
+
+    def _save_last_poses(self, at_once: bool = False) -> None:
+        if self._applied.backend.mode == "localization":
+            poses = self._robots.poses()
+            self._last_poses.save({name: poses[name] for name in poses if name not in self._statistics.lost}, at_once)
+
+    def _dynamic_map(self, request: GetMap.Request, response: GetMap.Response) -> None:
+        response.map = self._outputs.grid()
+
+    def _set_paused(self, paused: bool, request: Trigger.Request, response: Trigger.Response) -> None:
+        self._receiver.paused = paused
+        response.success = True
+        response.message = "Paused: scans do not change the map." if paused else "Resumed."
+        log.info("%s", response.message)
 
     def _step(self) -> None:
         backend = self._backend
@@ -85,19 +124,20 @@ class BackendNode(ManagedNode):
         if (config := self.config) is not self._applied:
             self._applied = config
             backend.reconfigure(config)
-        self._backlog_at_step = self._intake.backlog
+        self._backlog_at_step = self._receiver.backlog
         self._robots.apply(backend)
-        keyframes = self._intake.apply()
-        update = backend.update(_SEARCHES_A_STEP)
+        keyframes = self._receiver.apply()
+        update = backend.update(_LOOP_SEARCHES_PER_STEP)
         for closure in update.loops:
             log.info("Closed a loop between the keyframes %d and %d.", closure.source, closure.target)
         self._rejection = update.rejections[-1].reason if update.rejections else self._rejection
         self._refresh()
         for _ in range(keyframes):
             self._health.count(time.monotonic() - started)
-        self._intake.answer_offers()
+        self._receiver.answer_offers()
         self._outputs.publish()
-        if self._intake.backlog or self._statistics.unsearched:
+        self._save_last_poses()
+        if self._receiver.backlog or self._statistics.unsearched:
             self._worker.wake()
 
     def _refresh(self, at_once: bool = False) -> None:
@@ -107,7 +147,7 @@ class BackendNode(ManagedNode):
         self._statistics = self._backend.statistics()
 
     def _drain(self) -> None:
-        while self._intake.apply():
+        while self._receiver.apply():
             self._backend.update(0)
 
 

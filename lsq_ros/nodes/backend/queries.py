@@ -14,8 +14,10 @@ from lsq_ros.slam.records import trajectory_of
 from lsq_ros.srv import GetCovariance, GetGraph
 from lsq_ros.support.arrays import Floats
 
-MAX_PAGE = 1000
-UNKNOWN_VARIANCE = 1e6  # Of a robot whose piece of the graph nothing ties to the map.
+MAX_PAGE = 1000  # Variables, and constraints, in one reply of get_graph. That is about 0.5 MB.
+UNKNOWN_VARIANCE = 1e6  # m² and rad², of a robot whose connected component is not joined to the map.
+_SNAPSHOT_SHARE = 0.2  # Of the worker's time. Copying grows with the graph, and must not starve the optimiser.
+_MARGINAL_SHARE = 0.2  # Of the query thread's time, for the covariance on the pose topic. The rest is for requests.
 
 # In the order of the service's constants.
 _KINDS = ("marginal", "joint", "relative")
@@ -37,13 +39,15 @@ class _View:
 
 
 class Queries:
+    """get_covariance, get_graph, and the covariance that goes with each robot's pose."""
+
     def __init__(self, node: ManagedNode, backend: Backend, robots: Robots) -> None:
         self._node = node
         self._backend = backend
         self._robots = robots
         self._view = _View(backend)
-        self._copying = Budget(0.2)
-        self._factorising = Budget(0.2)
+        self._copying = Budget(_SNAPSHOT_SHARE)
+        self._factorising = Budget(_MARGINAL_SHARE)
         self._reader = Worker("queries", self._update_uncertainties)
         self._uncertain_in: dict[str, _View] = {}
 
@@ -112,7 +116,7 @@ class Queries:
         response.success = True
 
     def _update_uncertainties(self) -> None:
-        """Keeps the covariance of each robot's newest keyframe at hand, while someone listens to its pose."""
+        """Keeps the covariance of each robot's newest keyframe up to date, while its pose has a subscriber."""
         view = self._view
         stale = {
             name: (robot, key)

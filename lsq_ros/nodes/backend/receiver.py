@@ -1,4 +1,4 @@
-"""The back-end's side of exactly-once delivery: it applies records, and tells senders what it misses."""
+"""The back-end's side of exactly-once delivery: it applies records, and tells senders which are missing."""
 
 import logging
 from collections.abc import Callable
@@ -8,7 +8,6 @@ from typing import Any
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros import msg
-from lsq_ros.geometry.transform_buffer import TransformBuffer
 from lsq_ros.io.messages import pose_of, stamp_of
 from lsq_ros.io.messages.observations import observation_of
 from lsq_ros.nodes.backend.robots import Robots
@@ -23,16 +22,16 @@ from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MAX_KEYFRAMES = 256
-MAX_RECORDS = 10_000
-MAX_OFFERS = 1000
-MAX_MISSING = 64
-_KEYFRAMES_A_STEP = 10
-_MAX_SEQUENCE = 1 << 62
+MAX_KEYFRAMES = 256  # Queued for the worker: about 50 MB from a 64-beam lidar.
+MAX_RECORDS = 10_000  # Queued constraints, and observations. Each is a few hundred bytes.
+MAX_OFFERS = 1000  # Answered from one message. A front-end sends two for each trajectory that it holds.
+MAX_MISSING = 64  # Sequence numbers in one receipt, so that a long gap is refilled in portions.
+_KEYFRAMES_PER_STEP = 10  # Between two steps, receipts go out and requests are served.
+_MAX_SEQUENCE = 1 << 62  # The store keeps sequence numbers as signed 64-bit integers.
 
 
 class Receiver:
-    """Callbacks only queue. What a full queue drops is a gap like any other, and is refilled."""
+    """Callbacks only queue. A message dropped from a full queue is requested again, like one lost on the network."""
 
     def __init__(self, node: ManagedNode, backend: Backend, robots: Robots, health: Health) -> None:
         self._node = node
@@ -45,22 +44,26 @@ class Receiver:
         self._mounts: Mailbox[TFMessage] = Mailbox(MAX_RECORDS)
         self._offers: Mailbox[msg.OfferArray] = Mailbox(100)
         self._receipts = node.publisher(msg.ReceiptArray, "~/receipts", qos.reliable(100))
-        self._transforms = TransformBuffer()
         self._own_sender = new_trajectory_id()
         self._own_sequences = {stream: count() for stream in STREAMS}
-        self.refused = self.lost = 0
+        self.refused = 0
+        self.lost = 0
+        # While paused, keyframes are kept without their points. The graph stays connected, and the map stays as it is.
+        self.paused = False
 
     def subscribe(self, wake: Callable[[], None]) -> None:
         def queue_keyframe(message: msg.Keyframe) -> None:
             limit = self._node.config.ros.max_message_megabytes
             if len(message.points.data) > limit * 1e6:
-                self._health.complain(f"Keyframe {message.key} is over {limit:g} MB, and is kept without its points.")
+                self._health.warn(f"Keyframe {message.key} is over {limit:g} MB, and is kept without its points.")
                 message.points = type(message.points)()
-            self._robots.meet(message)
+            if self.paused:
+                message.points = type(message.points)()
+            self._robots.register(message)
             self._keyframes.put(message)
             wake()
 
-        # The others do not wake the worker: a constraint's keyframe is close behind, and observations come in flocks.
+        # The others do not wake the worker: a constraint's keyframe is close behind, and observations come in bursts.
         subscribe = self._node.subscribe
         subscribe(TFMessage, "/tf_static", self._mounts.put, qos.latched(100))
         subscribe(msg.Constraint, "~/constraints", self._constraints.put, qos.reliable(1000))
@@ -79,11 +82,11 @@ class Receiver:
 
     def apply(self) -> int:
         """Gives the back-end what has come, and returns how many keyframes that was."""
-        keyframes = list(self._keyframes.take(_KEYFRAMES_A_STEP))
+        keyframes = list(self._keyframes.take(_KEYFRAMES_PER_STEP))
         for link in (link for message in self._mounts.take() for link in message.transforms):
             try:
                 pose = pose_of(link.transform)
-                self._transforms.add(link.header.frame_id, link.child_frame_id, stamp_of(link), pose, static=True)
+                self._robots.mounts.add(link.header.frame_id, link.child_frame_id, stamp_of(link), pose, static=True)
             except InputError as error:
                 log.warning("%s", error)
         for message in self._constraints.take():
@@ -96,7 +99,7 @@ class Receiver:
         return len(keyframes)
 
     def answer_offers(self) -> None:
-        """Call it after the store has been written."""
+        """Sends a receipt for each offer. Call it after the store has been written."""
         arrays = list(self._offers.take())
         offers = {(each.stream, each.sender): each for array in arrays for each in array.offers[-MAX_OFFERS:]}
         receipts = [
@@ -109,11 +112,12 @@ class Receiver:
 
     def _add_observation(self, message: msg.LandmarkObservation) -> None:
         base_frame = self._robots.base_frame(message.robot)
-        self._backend.add_observation(observation_of(message, self._transforms, base_frame))
+        self._backend.add_observation(observation_of(message, self._robots.mounts, base_frame))
 
     def _add_numbered(self, stream: Stream, message: Any, add: Callable[[Any], object]) -> None:
         if message.sender == 0:
-            message.sender, message.sequence = self._own_sender, next(self._own_sequences[stream])
+            message.sender = self._own_sender
+            message.sequence = next(self._own_sequences[stream])
         self._add(stream, message.sender, message.sequence, message, add)
 
     def _add(self, stream: Stream, sender: int, sequence: int, message: Any, add: Callable[[Any], object]) -> None:
@@ -121,8 +125,8 @@ class Receiver:
             add(message)
         except InputError as error:
             self.refused += 1
-            self._health.complain(f"Refused: {error}")
-            # A bad record would be asked for without end. One for which there was no room should be.
+            self._health.warn(f"Refused: {error}")
+            # Skip an invalid record, or it would be requested for ever. One refused for lack of room may come again.
             if sequence < _MAX_SEQUENCE and not isinstance(error, NoRoomError):
                 self._backend.skip(sender, stream, sequence, sequence + 1)
 
@@ -149,7 +153,7 @@ class Receiver:
             self.lost += lost
             self._backend.skip(sender, stream, 0, first)
             log.error(
-                "%d %s of sender %d are LOST: they left its outbox before they got here, so its graph has a gap. "
+                "%d %s of sender %d are LOST: they left its resend buffer undelivered, so its graph has a gap. "
                 "Raise its ros.outbox_megabytes, or give this node a ros.store.",
                 *(lost, stream, sender),
             )

@@ -14,13 +14,16 @@ from rclpy.publisher import Publisher
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros.geometry import se3
-from lsq_ros.geometry.transform_buffer import frame_name
+from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
 from lsq_ros.io.messages import pose_of, stamp_of
 from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.msg import Keyframe, Tracking
+from lsq_ros.nodes.backend.map_link import MapLink
 from lsq_ros.nodes.common import qos
-from lsq_ros.nodes.common.conversions import rotated_covariance, to_header, to_pose_with_covariance, to_transform
+from lsq_ros.nodes.common.conversions import rotated_covariance, to_header, to_pose_with_covariance
+from lsq_ros.nodes.common.floor import base_height
 from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.transform_timer import TransformTimer
 from lsq_ros.nodes.common.worker import Mailbox
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import trajectory_of
@@ -29,7 +32,9 @@ from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-MAX_ROBOTS = 64
+MAX_ROBOTS = 64  # Each robot adds topics, so a sender that invents names must not add them without end.
+_MAX_NAME_LENGTH = 100  # Characters. DDS limits a topic's whole name to 255.
+_MAX_QUEUED_POSES = 10_000  # Scan poses that wait for the worker: a long loop closure's worth, from every robot.
 
 
 @dataclass(eq=False)
@@ -38,10 +43,13 @@ class Robot:
 
     pose: Publisher
     path: Publisher
+    link: MapLink
     odom_frame: str = ""
     base_frame: str = ""
     tracking: Tracking | None = None
     keyframe_stamp: int | None = None
+    # At the newest scan, while the robot is located.
+    T_map_base: Floats | None = None
     # The newest keyframe's key and T_map_odom.
     located: tuple[int, Floats] | None = None
     # A recent keyframe's T_map_base, and its 6×6 covariance in its own frame.
@@ -49,14 +57,15 @@ class Robot:
 
 
 class Robots:
-    """Answers each scan in the executor, from what the worker last found, so tf goes on during a long update."""
+    """Publishes poses and tf in the executor, from the worker's last result, so a long update does not stall them."""
 
     def __init__(self, node: ManagedNode, wake: Callable[[], None]) -> None:
         self._node = node
         self._wake = wake
         self.by_name: dict[str, Robot] = {}
+        self.mounts = TransformBuffer()  # What /tf_static holds. Only the worker uses it.
         self._tf = node.publisher(TFMessage, "/tf", qos.reliable(100))
-        self._odometry: Mailbox[tuple[str, int, Floats]] = Mailbox(10_000)
+        self._odometry: Mailbox[tuple[str, int, Floats]] = Mailbox(_MAX_QUEUED_POSES)
         self._initial_poses: Mailbox[tuple[str, PoseWithCovarianceStamped]] = Mailbox(MAX_ROBOTS)
 
     def subscribe(self) -> None:
@@ -65,16 +74,22 @@ class Robots:
         self._scope = self._node.scope.enter_context(ExitStack())
         self._robot(self._node.robot_name)
         self._node.scope.callback(self.by_name.clear)
+        TransformTimer(self._node, self._repeat_transforms)
 
     def base_frame(self, name: str) -> str:
         robot = self.by_name.get(name)
         return (robot.base_frame if robot else "") or self._node.config.input.base_frame
 
-    def meet(self, message: Keyframe | Tracking) -> Robot | None:
-        """Notes the frames of the robot that sent a message."""
+    def poses(self) -> dict[str, Floats]:
+        """The 4×4 T_map_base of each located robot, at its newest scan."""
+        return {name: pose for name, robot in list(self.by_name.items()) if (pose := robot.T_map_base) is not None}
+
+    def register(self, message: Keyframe | Tracking) -> Robot | None:
+        """Records the frames of the robot that sent a message, and creates its topics if it is new."""
         if robot := self._robot(message.robot):
             robot.odom_frame = frame_name(message.header.frame_id)
             robot.base_frame = message.child_frame_id
+            robot.link.note_stamp(stamp_of(message))
             if isinstance(message, Keyframe):
                 robot.keyframe_stamp = stamp_of(message)
         return robot
@@ -85,7 +100,7 @@ class Robots:
             backend.add_odometry(name, stamp, T_odom_base)
         for name, message in self._initial_poses.take():
             try:
-                backend.set_initial_pose(name, *self._initial_pose(message))
+                backend.set_initial_pose(name, *self._initial_pose(name, message))
                 log.info("Took the initial pose%s.", f" of {name}" if name else "")
             except InputError as error:
                 log.warning("The initial pose is refused: %s", error)
@@ -96,7 +111,8 @@ class Robots:
             key = backend.latest(name)
             T_map_odom = backend.T_map_odom(name)
             before = robot.located
-            robot.located = located = None if key is None or T_map_odom is None else (key, T_map_odom)
+            located = None if key is None or T_map_odom is None else (key, T_map_odom)
+            robot.located = located
             if located and (before is None or before[0] != key or not np.array_equal(before[1], located[1])):
                 if robot.tracking is None and robot.keyframe_stamp is not None:  # A front-end that sends no Tracking.
                     self._broadcast(robot, robot.keyframe_stamp, located[1])
@@ -105,7 +121,7 @@ class Robots:
 
     def _robot(self, name: str) -> Robot | None:
         if name not in self.by_name:
-            if len(self.by_name) >= MAX_ROBOTS or len(name) > 100:
+            if len(self.by_name) >= MAX_ROBOTS or len(name) > _MAX_NAME_LENGTH:
                 log.warning("The robot %.100r gets no topics: at most %d do, with short names.", name, MAX_ROBOTS)
                 return None
             words = [
@@ -118,6 +134,7 @@ class Robots:
             self.by_name[name] = Robot(
                 node.publisher(PoseWithCovarianceStamped, f"{namespace}/pose", qos.reliable(10), self._scope),
                 node.publisher(Path, f"{namespace}/path", qos.latched(), self._scope),
+                MapLink(node, self._tf),
             )
         return self.by_name[name]
 
@@ -125,16 +142,18 @@ class Robots:
         self._initial_poses.put((name, message))
         self._wake()
 
-    def _initial_pose(self, message: PoseWithCovarianceStamped) -> tuple[Floats, Floats | None]:
+    def _initial_pose(self, name: str, message: PoseWithCovarianceStamped) -> tuple[Floats, Floats | None]:
         map_frame = self._node.config.ros.map_frame
         if (frame := frame_name(message.header.frame_id)) not in ("", map_frame):
             raise InputError(f"it is in the frame {frame}. Give it in {map_frame}, RViz's fixed frame.")
         T_map_base = matrix_of(pose_of(message.pose.pose))
+        if T_map_base[2, 3] == 0:  # RViz's tool points at the floor.
+            T_map_base[2, 3] = base_height(self.mounts, self.base_frame(name), 0)
         covariance = message.pose.covariance.reshape(6, 6)
         return T_map_base, rotated_covariance(covariance, T_map_base[:3, :3].T) if covariance.any() else None
 
     def _on_tracking(self, message: Tracking) -> None:
-        if message.status == Tracking.STATUS_REFUSED or not (robot := self.meet(message)):
+        if message.status == Tracking.STATUS_REFUSED or not (robot := self.register(message)):
             return
         try:
             self._publish(robot, message)
@@ -148,24 +167,30 @@ class Robots:
         T_broadcast_base = matrix_of(pose_of(message.external_pose)) if message.has_external_pose else T_odom_base
         located = robot.located
         uncertainty = robot.uncertainty
+        stamp = stamp_of(message)
         if located is None or trajectory_of(located[0]) != trajectory_of(message.reference_key):
+            robot.T_map_base = None
+            self._broadcast(robot, stamp, None)
             return
         T_map_base = located[1] @ T_odom_base
-        stamp = stamp_of(message)
+        robot.T_map_base = T_map_base
         self._broadcast(robot, stamp, T_map_base @ np.linalg.inv(T_broadcast_base))
         if uncertainty is not None and robot.pose.get_subscription_count():
-            carry = se3.adjoint(se3.from_matrix(np.linalg.solve(T_map_base, uncertainty[0])))
-            covariance = carry @ uncertainty[1] @ carry.T + message.covariance.reshape(6, 6)
+            adjoint = se3.adjoint(se3.from_matrix(np.linalg.solve(T_map_base, uncertainty[0])))
+            covariance = adjoint @ uncertainty[1] @ adjoint.T + message.covariance.reshape(6, 6)
             header = to_header(stamp, self._node.config.ros.map_frame)
             pose = to_pose_with_covariance(T_map_base, covariance)
             robot.pose.publish(PoseWithCovarianceStamped(header=header, pose=pose))
 
-    def _broadcast(self, robot: Robot, stamp: int, T_map_odom: Floats) -> None:
+    def _broadcast(self, robot: Robot, stamp: int, T_map_odom: Floats | None) -> None:
         ros = self._node.config.ros
         if not ros.publish_map_tf or robot.odom_frame in ("", ros.map_frame):
-            return
-        if next(other for other in list(self.by_name.values()) if other.odom_frame == robot.odom_frame) is not robot:
+            T_map_odom = None
+        elif next(other for other in list(self.by_name.values()) if other.odom_frame == robot.odom_frame) is not robot:
             log.warning("Two robots use the frame %s, so one is not in tf. Give each its odom_frame.", robot.odom_frame)
-            return
-        link = to_transform(stamp + round(ros.transform_tolerance * 1e9), ros.map_frame, robot.odom_frame, T_map_odom)
-        self._tf.publish(TFMessage(transforms=[link]))
+            T_map_odom = None
+        robot.link.update(stamp, robot.odom_frame, T_map_odom)
+
+    def _repeat_transforms(self, now: int) -> None:
+        for robot in list(self.by_name.values()):
+            robot.link.repeat(now)

@@ -1,4 +1,4 @@
-"""What the nodes say of themselves on /diagnostics."""
+"""The status that each node publishes on /diagnostics."""
 
 import logging
 import time
@@ -9,40 +9,44 @@ from diagnostic_msgs.msg import DiagnosticStatus, KeyValue
 
 log = logging.getLogger(__name__)
 
-_WINDOW = 5.0
-_REPEAT = 15.0
+_WINDOW_SECONDS = 5.0  # Rates and latencies are averaged over this, and a passing problem is shown for as long.
+_REPEAT_SECONDS = 15.0  # A lasting problem is logged again after this.
+_MAX_EVENTS = 5000  # A window's worth at 1 kHz.
+_IDENTIFYING_CHARACTERS = 20  # Two messages that begin alike are one problem; later on they hold changing counts.
 
 
 class Health:
     """Rate and latency over the last five seconds, and the worst problem, which is also logged."""
 
     def __init__(self) -> None:
-        self._events: deque[tuple[float, float]] = deque(maxlen=5000)
-        self._started = self._logged_at = time.monotonic()
+        self._events: deque[tuple[float, float]] = deque(maxlen=_MAX_EVENTS)
+        self._started = time.monotonic()
+        self._logged_at = self._started
         self._logged = ""
-        self._recent = (-_WINDOW, "")
+        self._recent = (-_WINDOW_SECONDS, "")
 
     def count(self, seconds: float) -> None:
-        """One input was handled, this long after it came."""
+        """Records that one input was handled, with its latency in seconds."""
         self._events.append((time.monotonic(), seconds))
 
-    def complain(self, problem: str) -> None:
-        """Something went wrong just now. It is logged, and shown for five seconds."""
+    def warn(self, problem: str) -> None:
+        """Logs a passing problem, and shows it in the status for five seconds."""
         self._recent = time.monotonic(), problem
         log.warning("%s", problem)
 
     def status(self, error: str, warning: str, fine: str, values: Mapping[str, object]) -> DiagnosticStatus:
-        """`error` and `warning` are lasting problems; empty if there is none."""
+        """`error` and `warning` are lasting problems, or empty. `fine` is the message when there is no problem."""
         now = time.monotonic()
         lasting = error or warning
-        if lasting and (lasting[:20] != self._logged[:20] or now - self._logged_at > _REPEAT):
+        is_new = lasting[:_IDENTIFYING_CHARACTERS] != self._logged[:_IDENTIFYING_CHARACTERS]
+        if lasting and (is_new or now - self._logged_at > _REPEAT_SECONDS):
             self._logged = lasting
             self._logged_at = now
             log.warning("%s", lasting)
-        problem = lasting or (self._recent[1] if now - self._recent[0] < _WINDOW else "")
-        latencies = [seconds for when, seconds in list(self._events) if now - when < _WINDOW]
+        problem = lasting or (self._recent[1] if now - self._recent[0] < _WINDOW_SECONDS else "")
+        latencies = [seconds for when, seconds in list(self._events) if now - when < _WINDOW_SECONDS]
         measured = {
-            "rate_hz": len(latencies) / min(_WINDOW, now - self._started),
+            "rate_hz": len(latencies) / min(_WINDOW_SECONDS, now - self._started),
             "latency_ms": 1e3 * sum(latencies) / max(len(latencies), 1),
             "latency_max_ms": 1e3 * max(latencies, default=0.0),
         }

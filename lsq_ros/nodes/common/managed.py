@@ -1,27 +1,27 @@
-"""What both nodes are: a lifecycle node with the schema's parameters, diagnostics and a clean exit."""
+"""The base of both nodes: a lifecycle node with the schema's parameters and diagnostics."""
 
 import gc
 import logging
-import signal
-import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import rclpy
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rcl_interfaces.msg import SetParametersResult
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
-from rclpy.logging import get_logger
+from rclpy.parameter import Parameter
 from rclpy.publisher import Publisher
-from rclpy.signals import SignalHandlerOptions
+from rclpy.timer import Timer
 
 from lsq_ros.config import Config
-from lsq_ros.nodes.common.parameters import Parameters, matching
+from lsq_ros.nodes.common.bond import HEARTBEAT_SECONDS, bond_sender
+from lsq_ros.nodes.common.parameters import Parameters, matching, retyped
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.pipeline.warmup import warm_up
 from lsq_ros.support.errors import InputError
@@ -31,23 +31,31 @@ log = logging.getLogger(__name__)
 
 Result = TypeVar("Result")
 
+_DIAGNOSTICS_SECONDS = 1.0  # The period that diagnostic_aggregator expects.
+
 
 class ManagedNode(LifecycleNode):
-    """What `configure` and `activate` make through these helpers, or put on `scope`, the reverse transition undoes."""
+    """A lifecycle node that cleans up after itself.
+
+    Whatever `configure` creates through the helpers here, or pushes on `scope`, is destroyed on cleanup. The same holds
+    for `activate` and deactivation.
+    """
 
     name: ClassVar[str]
-    # Keys or whole sections: those that act at once, and those that are read when the node is configured.
+    # Keys or whole sections. Live settings act at once; wiring settings are read when the node is configured.
     live_settings: ClassVar[tuple[str, ...]]
     wiring_settings: ClassVar[tuple[str, ...]]
 
     def __init__(self) -> None:
         super().__init__(self.name)
-        self.steady_clock = Clock(clock_type=ClockType.STEADY_TIME)  # Simulated time may never come.
+        # Timers must run even if use_sim_time is on with no /clock.
+        self.steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._scopes: list[ExitStack] = []
         self._compiled = False
         self._service_group = ReentrantCallbackGroup()
         keys = matching(("threads", "ros.autostart", *self.live_settings, *self.wiring_settings))
         self._settings = Parameters(self, keys, self.check_change)
+        self._send_bond = None if self.config.ros.autostart else bond_sender(self)
 
     def configure(self) -> None:
         """Compiles, and makes everything but the inputs."""
@@ -63,7 +71,7 @@ class ManagedNode(LifecycleNode):
 
     @property
     def config(self) -> Config:
-        """The parameters as they are now. Another object after each change."""
+        """The current parameters. Each change makes a new object."""
         return self._settings.config
 
     @property
@@ -76,7 +84,7 @@ class ManagedNode(LifecycleNode):
 
     @property
     def scope(self) -> ExitStack:
-        """What is undone on leaving the present state."""
+        """The clean-up actions that run when the node leaves its present lifecycle state."""
         return self._scopes[-1]
 
     def publisher(self, kind: type, topic: str, qos: Any, scope: ExitStack | None = None) -> Publisher:
@@ -95,7 +103,8 @@ class ManagedNode(LifecycleNode):
                 await self._result_of(worker.call(lambda: answer(request, response)))
             except Exception as error:
                 log.warning("%s failed: %s", name, error, exc_info=not isinstance(error, InputError))
-                response.message = str(error)
+                if hasattr(response, "message"):
+                    response.message = str(error)
                 if hasattr(response, "status"):
                     response.status = response.STATUS_UNAVAILABLE
             return response
@@ -103,21 +112,24 @@ class ManagedNode(LifecycleNode):
         service = self.create_service(kind, name, callback, callback_group=self._service_group)
         self.scope.callback(self.destroy_service, service)
 
-    def every(self, seconds: float, callback: Callable[[], None]) -> None:
-        self.scope.callback(self.destroy_timer, self.create_timer(seconds, callback, clock=self.steady_clock))
+    def every(self, seconds: float, callback: Callable[[], None]) -> Timer:
+        """A timer on the steady clock."""
+        timer = self.create_timer(seconds, callback, clock=self.steady_clock)
+        self.scope.callback(self.destroy_timer, timer)
+        return timer
 
     def compile(self, part: str) -> None:
-        """Compiles or loads the kernels of a part of the package, so that no input has to wait for them."""
+        """Compiles or loads the numba functions of a part of the package, so that no input has to wait for them."""
         if self._compiled:
             return
-        log.info("Compiling kernels. The first time this takes a minute or so; `lsq warmup` does it in advance.")
+        log.info("Compiling kernels with numba. The first time takes a minute or so; `lsq warmup` does it in advance.")
         started = time.monotonic()
         warm_up([part])
         self._compiled = True
         # numba leaves so many objects that each full collection would hold up a scan by tens of milliseconds.
         gc.collect()
         gc.freeze()
-        log.info("Kernels are ready after %.1f s.", time.monotonic() - started)
+        log.info("The compiled functions are ready after %.1f s.", time.monotonic() - started)
 
     def on_configure(self, state: object) -> TransitionCallbackReturn:
         return self._enter(self.configure)
@@ -126,7 +138,10 @@ class ManagedNode(LifecycleNode):
         def activate() -> None:
             self.activate()
             diagnostics = self.publisher(DiagnosticArray, "/diagnostics", 10)
-            self.every(1.0, lambda: diagnostics.publish(self._diagnostics()))
+            self.every(_DIAGNOSTICS_SECONDS, lambda: diagnostics.publish(self._diagnostics()))
+            if self._send_bond:
+                self.scope.callback(self._send_bond, False)
+                self.every(HEARTBEAT_SECONDS, partial(self._send_bond, True))
             log.info("Active.")
 
         return self._enter(activate)
@@ -171,6 +186,10 @@ class ManagedNode(LifecycleNode):
             return TransitionCallbackReturn.FAILURE
         return TransitionCallbackReturn.SUCCESS
 
+    def set_parameters_atomically(self, parameter_list: list[Parameter]) -> SetParametersResult:
+        """The parameter services call this. rclpy checks types before any callback, and Humble has no earlier hook."""
+        return super().set_parameters_atomically([retyped(each) for each in parameter_list])
+
     def check_change(self, config: Config, changed: set[str]) -> None:
         """Refuses new settings with `InputError`, before they are taken."""
         if self._scopes and (wiring := changed & matching(self.wiring_settings) - matching(self.live_settings)):
@@ -180,76 +199,8 @@ class ManagedNode(LifecycleNode):
 
     def _diagnostics(self) -> DiagnosticArray:
         status = self.diagnose()
-        status.name = status.hardware_id = self.get_fully_qualified_name()
+        status.name = self.get_fully_qualified_name()
+        status.hardware_id = status.name
         message = DiagnosticArray(status=[status])
         message.header.stamp = self.get_clock().now().to_msg()
         return message
-
-
-class _RosLog(logging.Handler):
-    """Sends the package's log to rosout. A line of code that warns is heard at most once in two seconds."""
-
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.logger = get_logger(name)
-        self._quiet_until: dict[tuple[str, int], float] = {}
-
-    def emit(self, record: logging.LogRecord) -> None:
-        place = (record.pathname, record.lineno)
-        now = time.monotonic()
-        if record.levelno < logging.WARNING:
-            self.logger.info(self.format(record))
-        elif now >= self._quiet_until.get(place, 0.0):
-            self._quiet_until[place] = now + 2.0
-            if record.levelno == logging.WARNING:
-                self.logger.warning(self.format(record))
-            else:
-                self.logger.error(self.format(record))
-
-
-def run(kind: type[ManagedNode]) -> int:
-    """Runs a node until SIGINT or SIGTERM, and returns the exit code: 2 if it could not start."""
-    # rclpy's own handler would end the context before the node has sent and stored what it holds.
-    rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    handler = _RosLog(kind.name)
-    logging.getLogger("lsq_ros").addHandler(handler)
-    logging.getLogger("lsq_ros").setLevel(logging.INFO)
-    sys.setswitchinterval(0.001)  # How long the worker may keep a callback waiting for the interpreter.
-    try:
-        with ExitStack() as stack:
-            stack.callback(rclpy.shutdown)
-            node = kind()
-            handler.logger = node.get_logger()
-            stack.callback(node.destroy_node)
-            stack.callback(node.unwind, 0)
-            return _spin(node)
-    except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        return 0
-
-
-def _spin(node: ManagedNode) -> int:
-    executor = SingleThreadedExecutor()
-    executor.add_node(node)
-    signals: list[int] = []
-
-    def stop(number: int, _: object) -> None:
-        signals.append(number)
-        if len(signals) == 1 and not spinning:
-            raise KeyboardInterrupt  # Compilation is not worth waiting for.
-
-    spinning = False
-    signal.signal(signal.SIGINT, stop)
-    signal.signal(signal.SIGTERM, stop)
-    transitions = (node.trigger_configure, node.trigger_activate) if node.config.ros.autostart else ()
-    if not all(transition() == TransitionCallbackReturn.SUCCESS for transition in transitions):
-        return 2
-    spinning = True
-    while not signals:
-        try:
-            executor.spin_once(timeout_sec=0.2)
-        except Exception:
-            log.exception("A callback failed; carrying on.")
-    return 0

@@ -39,8 +39,6 @@ class Parameters:
         declared = [(key, values[key], _describe(settings()[key])) for key in values if key in {*keys, *_PRESET_KEYS}]
         node.declare_parameters("", declared, ignore_override=True)
         node.add_on_set_parameters_callback(self._on_set)
-        if hasattr(node, "add_pre_set_parameters_callback"):  # After Humble.
-            node.add_pre_set_parameters_callback(lambda parameters: [_retyped(each) for each in parameters])
 
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         try:
@@ -81,8 +79,8 @@ def _describe(setting: Setting) -> ParameterDescriptor:
     return descriptor
 
 
-def _retyped(parameter: Parameter) -> Parameter:
-    """`ros2 param set` sends 5 as an integer and off as a boolean, whatever the parameter's type."""
+def retyped(parameter: Parameter) -> Parameter:
+    """The parameter with its setting's type: `ros2 param set` sends 5 as an integer, and off as a boolean."""
     try:
         return Parameter(parameter.name, value=settings()[parameter.name].read(parameter.value))
     except (KeyError, InputError):

@@ -1,4 +1,4 @@
-"""The thread that computes, so that callbacks need not, and the bounded queues that feed it."""
+"""The worker thread that keeps computation out of callbacks, and the bounded queues that feed it."""
 
 import logging
 import threading
@@ -15,8 +15,8 @@ log = logging.getLogger(__name__)
 
 Item = TypeVar("Item")
 
-MAX_CALLS = 32
-_IDLE_PERIOD = 0.1
+MAX_CALLS = 32  # Service requests that may wait. A client that asks faster than we answer is told so.
+_IDLE_SECONDS = 0.1  # The longest pause between two steps, which bounds the wait of input that does not wake it.
 
 
 class Mailbox(Generic[Item]):
@@ -81,7 +81,7 @@ class Worker:
     def _run(self) -> None:
         last = False
         while not last:
-            self._woken.wait(_IDLE_PERIOD)
+            self._woken.wait(_IDLE_SECONDS)
             self._woken.clear()
             last = self._stopping
             # A later call waits for the next step, which applies the parameters that were set before it.
@@ -110,6 +110,7 @@ class Budget:
 
     @contextmanager
     def spend(self, least_pause: float = 0.0) -> Iterator[None]:
+        """Times the block, and is then unavailable for its due pause, or for `least_pause` seconds if longer."""
         started = time.thread_time()
         try:
             yield

@@ -1,4 +1,4 @@
-"""A front-end's memory of what it has sent, from which a back-end's gaps are refilled."""
+"""The messages that a front-end has sent, kept so that it can resend those that a back-end lacks."""
 
 import logging
 import sqlite3
@@ -64,10 +64,10 @@ class ResendBuffer:
             while self.size > self._limit:
                 self._drop_oldest()
         except sqlite3.Error as error:
-            log.error("Cannot write the outbox (%s), so a lost message cannot be sent again. Free some space.", error)
+            log.error("Cannot write the resend buffer (%s), so a lost message stays lost. Free some space.", error)
 
     def acknowledge(self, stream: int, sender: int, complete_before: int) -> bool:
-        """Notes a receipt, and says whether it was for this outbox."""
+        """Notes a receipt, and says whether it was for this buffer."""
         if ours := (stream, sender) in self._spans:
             self._acknowledged[stream, sender] = complete_before
         return ours
@@ -85,13 +85,14 @@ class ResendBuffer:
         row, stream, sender, sequence, size = self._database.execute(query).fetchone()
         self._database.execute("DELETE FROM messages WHERE rowid = ?", (row,))
         self.size -= size
-        self._spans[stream, sender] = span = self._spans[stream, sender]._replace(first=sequence + 1)
+        span = self._spans[stream, sender]._replace(first=sequence + 1)
+        self._spans[stream, sender] = span
         if span.first == span.end:
             del self._spans[stream, sender]
         if sequence >= self._acknowledged.get((stream, sender), 0):
             self.lost += 1
             log.error(
-                "The outbox is full and no back-end has answered for its oldest message: %d are now LOST to the map. "
+                "The resend buffer is full and its oldest message is unacknowledged: %d are now LOST to the map. "
                 "Restore the link, raise ros.outbox_megabytes, or set ros.backend to '' for odometry alone.",
                 self.lost,
             )
@@ -104,7 +105,7 @@ def _open(file: str) -> sqlite3.Connection:
         database.execute("PRAGMA locking_mode = EXCLUSIVE")
         used = database.execute("SELECT count(*) FROM sqlite_master").fetchone()[0]
         if used and database.execute("PRAGMA application_id").fetchone()[0] != _APPLICATION_ID:
-            raise sqlite3.DatabaseError("it is not an outbox")
+            raise sqlite3.DatabaseError("it is not a resend buffer")
         database.executescript("PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;" + _SCHEMA)
     except sqlite3.Error as error:
         raise InputError(

@@ -1,4 +1,4 @@
-"""The front-end's side of exactly-once delivery: it sends, offers what it holds, and sends again what is missed."""
+"""The front-end's side of exactly-once delivery: it sends records, and resends those that were lost."""
 
 import logging
 import time
@@ -16,17 +16,17 @@ from lsq_ros.slam.records import index_of, trajectory_of
 
 log = logging.getLogger(__name__)
 
-_OFFER_PERIOD = 0.5
-_REFILL_BYTES = 2_000_000  # For each offer, so that a backlog does not choke a thin link.
-_SILENCE = 5.0
+_OFFER_PERIOD_SECONDS = 0.5  # A lost message is noticed within this time.
+_MAX_RESENT_BYTES = 2_000_000  # For each offer, so that a backlog does not saturate a slow link.
+_SILENCE_SECONDS = 5.0  # Ten unanswered offers mean that the link is down.
 
 
 class Sender:
-    """The worker calls `send_*` and `step`."""
+    """Publishes keyframes and constraints, and keeps them in a resend buffer. Only the worker thread uses it."""
 
     def __init__(self, node: ManagedNode) -> None:
         ros = node.config.ros
-        self.outbox = node.scope.enter_context(
+        self.buffer = node.scope.enter_context(
             closing(ResendBuffer(round(ros.outbox_megabytes * 1e6), ros.outbox_file))
         )
         self._streams = {
@@ -38,8 +38,9 @@ class Sender:
         self._receipts: Mailbox[ReceiptArray] = Mailbox(100)
         node.subscribe(ReceiptArray, f"{ros.backend}/receipts", self._receipts.put, qos.reliable(100))
         node.scope.callback(self._flush)
-        self._offered_at = self._answered_at = time.monotonic()
-        self._refill_bytes = 0
+        self._offered_at = time.monotonic()
+        self._answered_at = time.monotonic()
+        self._resent_bytes = 0
         self._on_disk = bool(ros.outbox_file)
         self.resent = 0
 
@@ -47,9 +48,9 @@ class Sender:
     def problem(self) -> str:
         """What is wrong with the link, if anything."""
         silence = time.monotonic() - self._answered_at
-        if silence < _SILENCE or not (waiting := self.outbox.unacknowledged):
+        if silence < _SILENCE_SECONDS or not (waiting := self.buffer.unacknowledged):
             return ""
-        return f"No back-end has answered on {self._offers.topic_name}; {waiting} messages wait in the outbox."
+        return f"No back-end has answered on {self._offers.topic_name}; {waiting} messages wait in the resend buffer."
 
     def send_keyframe(self, message: Keyframe) -> None:
         self._send(Offer.STREAM_KEYFRAMES, trajectory_of(message.key), index_of(message.key), message)
@@ -58,29 +59,30 @@ class Sender:
         self._send(Offer.STREAM_CONSTRAINTS, message.sender, message.sequence, message)
 
     def send_tracking(self, message: Tracking) -> None:
-        """This is of use only while it is new, so it is not kept."""
+        """An old pose is of no use, so it is not kept for resending."""
         self._tracking.publish(message)
 
     def step(self) -> None:
+        """Resends what the back-end's receipts list as missing, and sends the next offer when it is due."""
         receipts = {(each.stream, each.sender): each for array in self._receipts.take() for each in array.receipts}
         # Constraints first: they are small, and wait for their keyframes.
         for (stream, sender), receipt in sorted(receipts.items(), key=lambda item: -item[0][0]):
-            if self.outbox.acknowledge(stream, sender, receipt.complete_before):
+            if self.buffer.acknowledge(stream, sender, receipt.complete_before):
                 self._answered_at = time.monotonic()
-            for data in self.outbox.find(stream, sender, receipt.missing):
-                if self._refill_bytes > _REFILL_BYTES:
+            for data in self.buffer.find(stream, sender, receipt.missing):
+                if self._resent_bytes > _MAX_RESENT_BYTES:
                     break
                 self._streams[stream].publish(data)
-                self._refill_bytes += len(data)
+                self._resent_bytes += len(data)
                 self.resent += 1
-        if time.monotonic() - self._offered_at >= _OFFER_PERIOD:
+        if time.monotonic() - self._offered_at >= _OFFER_PERIOD_SECONDS:
             self._offered_at = time.monotonic()
-            self._refill_bytes = 0
-            self._offers.publish(OfferArray(offers=[Offer(**span._asdict()) for span in self.outbox.spans()]))
+            self._resent_bytes = 0
+            self._offers.publish(OfferArray(offers=[Offer(**span._asdict()) for span in self.buffer.spans()]))
 
     def _send(self, stream: int, sender: int, sequence: int, message: object) -> None:
         data = serialize_message(message)
-        self.outbox.add(stream, sender, sequence, data)
+        self.buffer.add(stream, sender, sequence, data)
         self._streams[stream].publish(data)
 
     def _flush(self) -> None:

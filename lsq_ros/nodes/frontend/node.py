@@ -1,18 +1,22 @@
 """The node `lsq_frontend`: scans in; odometry, keyframes and constraints out."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import Twist, TwistWithCovariance
 from nav_msgs.msg import Odometry
+from rclpy.publisher import Publisher
 
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.msg import Tracking
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_pose_with_covariance, to_vector
+from lsq_ros.nodes.common.floor import base_height
 from lsq_ros.nodes.common.health import Health
-from lsq_ros.nodes.common.managed import ManagedNode, run
+from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.process import run
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe
 from lsq_ros.nodes.delivery.sender import Sender
@@ -22,32 +26,36 @@ from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
 
 
 class FrontendNode(ManagedNode):
-    """One worker decodes, registers and publishes."""
+    """Callbacks only queue messages. One worker thread decodes, registers and publishes."""
 
     name = "lsq_frontend"
     live_settings = (
         *("frontend", "input.use_wheel_odometry", "input.use_gyro", "input.odometry_wait"),
-        *("ros.publish_odom_tf", "ros.max_message_megabytes", "ros.map_frame"),
+        *("ros.publish_odom_tf", "ros.transform_rate", "ros.throttle_scans"),
+        *("ros.max_message_megabytes", "ros.map_frame"),
     )
     wiring_settings = (
         *("input", "ros.robot", "ros.backend", "ros.reliability", "ros.queue_size"),
-        *("ros.outbox_megabytes", "ros.outbox_file"),
+        *("ros.outbox_megabytes", "ros.outbox_file", "ros.odom_topic"),
     )
 
     def configure(self) -> None:
-        self._applied = config = self.config
+        config = self.config
+        self._applied = config
         self.compile(f"frontend:{config.ros.sensor}")
         self._frontend = Frontend(config, robot=self.robot_name)
         self._base_frame = frame_name(config.input.base_frame)
         self._health = Health()
         self._statuses: Counter[str] = Counter()
         self._last: FrontendResult | None = None
+        self._start_height: float | None = None
         self._worker = Worker("frontend", self._step)
         self._feed = ScanFeed(self, self._worker.wake)
         self._odometry = self.publisher(Odometry, "~/odometry", qos.reliable(100))
+        self._odom = self._odom_publisher()
         self._tracking = self.publisher(Tracking, "~/tracking", qos.reliable(100))
-        self._uplink = Sender(self) if config.ros.backend else None
-        self.scope.callback(lambda: self._send_records(self._frontend.finish()))
+        self._sender = Sender(self) if config.ros.backend else None
+        self.scope.callback(self._send_last_keyframe)
 
     def activate(self) -> None:
         self.scope.enter_context(self._worker)
@@ -55,7 +63,7 @@ class FrontendNode(ManagedNode):
 
     def diagnose(self) -> DiagnosticStatus:
         last = self._last
-        uplink = self._uplink
+        sender = self._sender
         values = {
             "scans": self._statuses.total(),
             "dropped": self._feed.scans.dropped,
@@ -65,12 +73,21 @@ class FrontendNode(ManagedNode):
         }
         error = ""
         warning = self._feed.problem
-        if uplink:
-            outbox = uplink.outbox
-            values |= {"unacknowledged": outbox.unacknowledged, "resent": uplink.resent, "lost_messages": outbox.lost}
-            error = f"{outbox.lost} messages left the full outbox before a back-end had them." if outbox.lost else ""
-            warning = warning or uplink.problem
+        if sender:
+            buffer = sender.buffer
+            values |= {"unacknowledged": buffer.unacknowledged, "resent": sender.resent, "lost_messages": buffer.lost}
+            if buffer.lost:
+                error = f"{buffer.lost} messages left the full outbox (the resend buffer) before a back-end had them."
+            warning = warning or sender.problem
         return self._health.status(error, warning, last.status if last else "waiting for scans", values)
+
+    def _odom_publisher(self) -> Publisher | None:
+        """For the topic that nav2 reads. There is none if our own wheel odometry comes from that topic."""
+        topic = self.config.ros.odom_topic
+        wheels = self.config.input.odometry_topic
+        if not topic or (wheels and self.resolve_topic_name(wheels) == self.resolve_topic_name(topic)):
+            return None
+        return self.publisher(Odometry, topic, qos.reliable(100))
 
     def _apply_parameters(self) -> None:
         if (config := self.config) is not self._applied:
@@ -87,21 +104,35 @@ class FrontendNode(ManagedNode):
                 self._refuse(*event)
             else:
                 self._process(event)
-        if self._uplink:
-            self._uplink.step()
+        if self._sender:
+            self._sender.step()
 
     def _process(self, ready: ReadyScan) -> None:
-        self._apply_parameters()  # The scan may be newer than the step, and a step may release many.
+        self._apply_parameters()  # One step may release many scans, and a change must act from the next of them.
         result = self._frontend.process(*ready)
         if result.status == "refused":
             self._refuse(result.stamp, result.reason)
         else:
             self._base_frame = frame_name(self.config.input.base_frame) or ready.scan.frame
+            if self._start_height is None and ready.scan.sensor != "pixels":  # Those give poses in a frame of theirs.
+                self._start_height = base_height(self._feed.transforms, self._base_frame, result.stamp)
+            result = self._above_floor(result)
             self._publish(result)
         self._send_records(result)
 
+    def _above_floor(self, result: FrontendResult) -> FrontendResult:
+        """The estimator's odom frame begins at the base. The one that we publish begins on the floor below it."""
+        if not self._start_height:
+            return result
+        T_floor_odom = np.eye(4)
+        T_floor_odom[2, 3] = self._start_height
+        keyframe = result.keyframe
+        if keyframe is not None:
+            keyframe = replace(keyframe, T_odom_base=T_floor_odom @ keyframe.T_odom_base)
+        return replace(result, T_odom_base=T_floor_odom @ result.T_odom_base, keyframe=keyframe)
+
     def _refuse(self, stamp: int, reason: str) -> None:
-        self._health.complain(f"A scan is refused: {reason}")
+        self._health.warn(f"A scan is refused: {reason}")
         self._report(self._tracking_message(stamp, "refused", reason))
 
     def _publish(self, result: FrontendResult) -> None:
@@ -120,16 +151,18 @@ class FrontendNode(ManagedNode):
         tracking = self._tracking_message(result.stamp, result.status, result.reason)
         tracking.pose = odometry.pose.pose
         tracking.covariance = np.ravel(result.covariance)
-        tracking.reference_key, tracking.relative_pose = (
-            int(result.reference_key or 0),
-            to_pose(result.T_reference_base),
-        )
+        tracking.reference_key = int(result.reference_key or 0)
+        tracking.relative_pose = to_pose(result.T_reference_base)
         tracking.degenerate_directions = packed(result.degenerate_directions)
         tracking.seconds = result.seconds
-        if (T_external_base := link.update(result.stamp, base, result.T_odom_base)) is not None:
-            tracking.has_external_pose, tracking.external_pose = True, to_pose(T_external_base)
+        if (T_external_base := link.update(result.stamp, base, result.T_odom_base, result.twist)) is not None:
+            tracking.has_external_pose = True
+            tracking.external_pose = to_pose(T_external_base)
+        # The topic belongs to whoever has the transform, and a wheel driver may publish it without one.
+        if self._odom and link.is_broadcasting and self.count_publishers(self._odom.topic_name) <= 1:
+            self._odom.publish(odometry)
         if result.status == "lost":
-            self._health.complain(f"Tracking is lost: {result.reason}")
+            self._health.warn(f"Tracking is lost: {result.reason}")
         self._last = result
         self._report(tracking)
 
@@ -145,17 +178,21 @@ class FrontendNode(ManagedNode):
     def _report(self, tracking: Tracking) -> None:
         self._statuses[STATUSES[tracking.status]] += 1
         self._tracking.publish(tracking)
-        if self._uplink:
-            self._uplink.send_tracking(tracking)
+        if self._sender:
+            self._sender.send_tracking(tracking)
 
-    def _send_records(self, result: FrontendResult | None) -> None:
-        if result is None or self._uplink is None:
+    def _send_last_keyframe(self) -> None:
+        if result := self._frontend.finish():
+            self._send_records(self._above_floor(result))
+
+    def _send_records(self, result: FrontendResult) -> None:
+        if self._sender is None:
             return
-        # Constraints first: they wait for their keyframe, which would otherwise stand alone for a moment.
+        # Constraints go first. The back-end holds them until their keyframe comes, which is then never unconnected.
         for constraint in result.constraints:
-            self._uplink.send_constraint(to_constraint(constraint, self.robot_name))
+            self._sender.send_constraint(to_constraint(constraint, self.robot_name))
         if result.keyframe is not None:
-            self._uplink.send_keyframe(to_keyframe(result.keyframe, self._feed.odom_link.frame, self._base_frame))
+            self._sender.send_keyframe(to_keyframe(result.keyframe, self._feed.odom_link.frame, self._base_frame))
 
 
 def main() -> int:

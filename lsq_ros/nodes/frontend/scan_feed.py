@@ -26,25 +26,29 @@ from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_MAX_SMALL_MESSAGES = 5000
-_CAMERA_WAIT = 1.0  # Seconds that the first image waits for its CameraInfo.
+_MAX_QUEUED_MESSAGES = 5000  # Of tf, odometry, IMU and CameraInfo together: five seconds of a 1 kHz IMU.
+_MAX_TIMED_SCANS = 1000  # Arrival times are kept to measure latency. Those of refused scans are never collected.
+_CAMERA_WAIT_SECONDS = 1.0  # The first image waits this long for its CameraInfo, which a driver sends with each image.
+_STALL_SECONDS = 1.0  # A shorter wait for tf or wheel odometry is normal, and is not reported.
 
 
 class ScanFeed:
-    """Callbacks only queue; the worker decodes, in `poll`."""
+    """The sensor subscriptions. Their callbacks only queue messages; the worker decodes them in `poll`."""
 
     def __init__(self, node: ManagedNode, wake: Callable[[], None]) -> None:
         self._node = node
         self._wake = wake
         self._decoder = ScanDecoder(node.config.input)
         self._gate = ScanGate(node.config.input)
-        self.odom_link = OdomLink(node, self._gate.transforms)
+        self.transforms = self._gate.transforms
+        self.odom_link = OdomLink(node, self.transforms)
         self.scans: Mailbox[Any] = Mailbox(queue_size(node.config))
-        self._small: Mailbox[tuple[Callable[[Any], GyroMeasurement | None], Any]] = Mailbox(_MAX_SMALL_MESSAGES)
+        self._auxiliary: Mailbox[tuple[Callable[[Any], GyroMeasurement | None], Any]] = Mailbox(_MAX_QUEUED_MESSAGES)
         self._arrivals: dict[int, float] = {}
         self._first_arrival: float | None = None
         self._released_at = time.monotonic()
         self._waiting_for = ""
+        self._scans_to_skip = 0
 
     def subscribe(self) -> None:
         config = self._node.config
@@ -64,7 +68,7 @@ class ScanFeed:
     @property
     def problem(self) -> str:
         """Why no scans reach the front-end, if none do."""
-        stalled = time.monotonic() - self._released_at > 1.0
+        stalled = time.monotonic() - self._released_at > _STALL_SECONDS
         return (self._waiting_for if stalled else "") or self._subscription.problem
 
     def reconfigure(self, config: Config) -> None:
@@ -75,18 +79,18 @@ class ScanFeed:
         return None if arrival is None else time.monotonic() - arrival
 
     def poll(self) -> Iterator[ReadyScan | DroppedScan | GyroMeasurement]:
-        """Takes the small messages and one scan, and gives what is then ready."""
-        # The scan is taken first, so that whatever came before it is known when it is judged.
+        """Takes one scan and all other queued messages, and yields what is then ready for the estimator."""
+        # The scan is taken first, so that every transform that arrived before it is in the buffer for its lookup.
         scans = [] if self._awaits_camera() else list(self.scans.take(1))
-        for add, message in self._small.take():
+        for add, message in self._auxiliary.take():
             try:
-                if reading := add(message):
-                    yield reading
+                if measurement := add(message):
+                    yield measurement
             except InputError as error:
                 log.warning("%s", error)
         for arrival, message in scans:
             self._arrivals[stamp_of(message)] = arrival
-            if len(self._arrivals) > 1000:
+            if len(self._arrivals) > _MAX_TIMED_SCANS:
                 del self._arrivals[next(iter(self._arrivals))]
             try:
                 self._gate.add_scan(self._decode(message))
@@ -101,13 +105,17 @@ class ScanFeed:
 
     def _listen(self, kind: type, topic: str, add: Callable[[Any], GyroMeasurement | None], profile: Any) -> None:
         def queue(message: Any) -> None:
-            self._small.put((add, message))
+            self._auxiliary.put((add, message))
             if self._waiting_for:
                 self._wake()
 
         self._node.subscribe(kind, topic, queue, profile)
 
     def _queue_scan(self, message: Any) -> None:
+        if self._scans_to_skip:
+            self._scans_to_skip = min(self._scans_to_skip, self._node.config.ros.throttle_scans) - 1
+            return
+        self._scans_to_skip = self._node.config.ros.throttle_scans - 1
         self._first_arrival = self._first_arrival or time.monotonic()
         self.scans.put((time.monotonic(), message))
         self._wake()
@@ -115,7 +123,7 @@ class ScanFeed:
     def _awaits_camera(self) -> bool:
         if self._node.config.ros.sensor != "depth" or self._decoder.camera is not None:
             return False
-        return self._first_arrival is None or time.monotonic() - self._first_arrival < _CAMERA_WAIT
+        return self._first_arrival is None or time.monotonic() - self._first_arrival < _CAMERA_WAIT_SECONDS
 
     def _add_transforms(self, message: TFMessage) -> None:
         message.transforms = [link for link in message.transforms if not self.odom_link.is_echo(link)]
@@ -125,7 +133,7 @@ class ScanFeed:
         ros = self._node.config.ros
         arrays = (getattr(message, name, b"") for name in ("data", "ranges", "points", "pixels"))
         if (size := sum(memoryview(array).nbytes for array in arrays) / 1e6) > ros.max_message_megabytes:
-            raise InputError(f"The scan has {size:.3g} MB of data. Thin it, or raise ros.max_message_megabytes.")
+            raise InputError(f"The scan has {size:.3g} MB of data. Downsample it, or raise ros.max_message_megabytes.")
         decoder = self._decoder
         decoders: dict[str, Callable[[Any], Scan]]
         decoders = {"lidar3d": decoder.cloud, "laser2d": decoder.laser, "depth": decoder.depth, "pixels": _pixel_scan}

@@ -1,4 +1,4 @@
-"""The subscription to the sensor: it matches the publishers' reliability, and knows why it is silent."""
+"""The subscription to the sensor: it matches the publishers' reliability, and diagnoses a silent topic."""
 
 import time
 from collections.abc import Callable
@@ -19,8 +19,11 @@ SENSOR_TOPICS = {
     "depth": (Image, "depth/image_raw"),
     "pixels": (PixelCorrespondences, "pixels"),
 }
-_SILENCE = 3.0
-_DDS_DEPTH = 50  # What DDS drops nobody can count, so it holds more than our own queue.
+_SILENCE_SECONDS = 3.0  # The watchdog reports no scans after this long, which allows for DDS discovery.
+_QOS_CHECK_SECONDS = 0.25  # Scans are lost while the reliability does not match, so it is checked often.
+_MIN_DDS_DEPTH = 50  # Drops inside DDS cannot be counted, so its queue is longer than ours.
+_LIVE_QUEUE_SCANS = 2  # On a robot the newest scan matters, and a longer queue only adds latency.
+_REPLAY_QUEUE_SCANS = 200  # In a replay every scan matters: 20 s of a 10 Hz sensor.
 
 
 def scan_topic(config: Config) -> str:
@@ -33,11 +36,13 @@ def camera_info_topic(config: Config) -> str:
 
 
 def queue_size(config: Config) -> int:
-    return config.ros.queue_size or (200 if config.ros.reliability == "reliable" else 2)
+    """How many scans may wait for the worker."""
+    default = _REPLAY_QUEUE_SCANS if config.ros.reliability == "reliable" else _LIVE_QUEUE_SCANS
+    return config.ros.queue_size or default
 
 
 class ScanSubscription:
-    """Best effort hears every publisher but loses large messages, so `auto` is reliable whenever all of them are."""
+    """With `ros.reliability: auto` it is reliable if all publishers are, because best effort loses large messages."""
 
     def __init__(self, node: ManagedNode, callback: Callable[[Any], None]) -> None:
         self._node = node
@@ -49,12 +54,12 @@ class ScanSubscription:
         self.topic: str = self._subscription.topic_name
         node.scope.callback(lambda: node.destroy_subscription(self._subscription))
         if node.config.ros.reliability == "auto":
-            node.every(0.25, self._match_publishers)
+            node.every(_QOS_CHECK_SECONDS, self._match_publishers)
 
     @property
     def problem(self) -> str:
         """Why no scans come, if none do."""
-        if time.monotonic() - self._heard_at < _SILENCE:
+        if time.monotonic() - self._heard_at < _SILENCE_SECONDS:
             return ""
         kinds = {topic: [name.rpartition("/")[2] for name in names] for topic, names in self._published_topics()}
         wanted = self._kind.__name__
@@ -83,7 +88,7 @@ class ScanSubscription:
 
     def _subscribe(self) -> None:
         config = self._node.config
-        profile = (qos.reliable if self._reliable else qos.best_effort)(max(queue_size(config), _DDS_DEPTH))
+        profile = (qos.reliable if self._reliable else qos.best_effort)(max(queue_size(config), _MIN_DDS_DEPTH))
         self._subscription = self._node.create_subscription(self._kind, scan_topic(config), self._hear, profile)
 
     def _hear(self, message: Any) -> None:

@@ -27,7 +27,8 @@ from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.srv import GetCovariance, Optimize, SaveMap
 from lsq_ros.support.errors import InputError
 
-_IN_FLIGHT = 5
+_MAX_SCANS_AHEAD = 5  # Of the front-end's reports: enough to keep it busy, and far less than its queue.
+_STARTUP_SECONDS = 3600.0  # A first start compiles, which is slow on a small computer.
 
 
 def run_demo(simulation: Simulation, config: Config, output: Path, progress: Callable[[], None]) -> dict[str, Any]:
@@ -40,10 +41,10 @@ def run_demo(simulation: Simulation, config: Config, output: Path, progress: Cal
         peer.watched = [stack.enter_context(NodeProcess(kind, settings)) for kind in ("backend", "frontend")]
         scans = drive(peer, SimulatedRobot(peer.node, simulation), progress)
         peer.watched.pop().stop()  # The front-end sends its last keyframe as it ends.
-        heard = stack.enter_context(closing(Heard(config, save_settled_map(peer, Path(folder)), scans)))
+        pipeline = stack.enter_context(closing(RemotePipeline(config, save_settled_map(peer, Path(folder)), scans)))
         covariance = peer.call(GetCovariance, "lsq_backend/get_covariance")
-        run = conclude(simulation, heard, simulation.truth, time.monotonic() - started, interrupted=False)
-        write_outputs(run, heard.backend, output)
+        run = conclude(simulation, pipeline, simulation.truth, time.monotonic() - started, interrupted=False)
+        write_outputs(run, pipeline.backend, output)
     write_tum(simulation.truth, output / "truth.tum")
     return {
         **{name: run.summary[name] for name in ("frames", "keyframes", "loops", "landmarks")},
@@ -53,7 +54,7 @@ def run_demo(simulation: Simulation, config: Config, output: Path, progress: Cal
     }
 
 
-class Heard(Pipeline):
+class RemotePipeline(Pipeline):
     """A finished pipeline, put together from the back-end's saved map and the front-end's reports."""
 
     def __init__(self, config: Config, map_file: Path, scans: list[Tracking]) -> None:
@@ -62,9 +63,9 @@ class Heard(Pipeline):
         self.keyframes = dict(zip(keys.tolist(), zip(stamps.tolist(), poses, strict=True), strict=True))
         self.constraints = self.backend.constraints()
         for scan in scans:
-            weak = len(scan.degenerate_directions) // 6
+            degenerate = len(scan.degenerate_directions) // 6
             covariance = scan.covariance.reshape(6, 6)
-            self.frames.append(ScanRecord(stamp_of(scan), STATUSES[scan.status], scan.seconds, weak, covariance))
+            self.frames.append(ScanRecord(stamp_of(scan), STATUSES[scan.status], scan.seconds, degenerate, covariance))
             relative, absolute = (matrix_of(pose_of(pose)) for pose in (scan.relative_pose, scan.pose))
             self._placements.append((scan.reference_key, relative, absolute))
 
@@ -78,12 +79,14 @@ def drive(peer: Peer, robot: SimulatedRobot, progress: Callable[[], None] = lamb
         return len(reports) > count
 
     robot.publish_mount()
-    peer.wait_for(lambda: robot.is_heard() and peer.node.count_publishers(topic), "the front-end", 3600.0)
-    peer.client(GetCovariance, "lsq_backend/get_covariance", 3600.0)
+    peer.wait_for(
+        lambda: robot.has_subscribers() and peer.node.count_publishers(topic), "the front-end", _STARTUP_SECONDS
+    )
+    peer.client(GetCovariance, "lsq_backend/get_covariance", _STARTUP_SECONDS)
     peer.wait(1.0)
     for index in range(robot.simulation.count):
         robot.publish(index)
-        peer.wait_for(partial(has_more_than, index - _IN_FLIGHT), "odometry")
+        peer.wait_for(partial(has_more_than, index - _MAX_SCANS_AHEAD), "odometry")
         progress()
     peer.wait_for(lambda: len(reports) >= robot.simulation.count, "odometry")
     return [report for report in reports if report.status != Tracking.STATUS_REFUSED]

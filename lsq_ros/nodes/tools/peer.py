@@ -14,7 +14,8 @@ from rclpy.signals import SignalHandlerOptions
 from lsq_ros.config.files import yaml_scalar
 from lsq_ros.config.settings import Value
 
-_PATIENCE = 120.0
+_TIMEOUT_SECONDS = 120.0  # Generous, because a node may be compiling on a busy machine.
+_EXIT_SECONDS = 60.0  # For a node to write its store after SIGINT.
 
 
 class NodeProcess(subprocess.Popen[bytes]):
@@ -36,7 +37,7 @@ class NodeProcess(subprocess.Popen[bytes]):
         """Interrupts it as Ctrl-C does, and returns its exit code."""
         self.send_signal(signal.SIGINT)
         try:
-            return self.wait(60)
+            return self.wait(_EXIT_SECONDS)
         finally:
             self.kill()
 
@@ -77,7 +78,7 @@ class Peer:
         while (left := deadline - time.monotonic()) > 0:
             self._executor.spin_once(timeout_sec=min(left, 0.1))
 
-    def wait_for(self, condition: Callable[[], Any], what: str, seconds: float = _PATIENCE) -> Any:
+    def wait_for(self, condition: Callable[[], Any], what: str, seconds: float = _TIMEOUT_SECONDS) -> Any:
         """The condition's first true value. `TimeoutError` if there is none in time."""
         deadline = time.monotonic() + seconds
         while not (value := condition()):
@@ -88,7 +89,7 @@ class Peer:
             self._executor.spin_once(timeout_sec=0.05)
         return value
 
-    def client(self, kind: Any, service: str, seconds: float = _PATIENCE) -> Any:
+    def client(self, kind: Any, service: str, seconds: float = _TIMEOUT_SECONDS) -> Any:
         """A client of the service, once that is there."""
         if service not in self._clients:
             self._clients[service] = self.node.create_client(kind, service)

@@ -46,7 +46,7 @@ class SimulatedRobot:
             if present
         }
 
-    def is_heard(self) -> bool:
+    def has_subscribers(self) -> bool:
         """Whether its scans and their companions have subscribers."""
         needed = [publisher for kind, publisher in self._companions.items() if kind is not Imu]
         return all(publisher.get_subscription_count() for publisher in [self.scans, *needed])
@@ -97,7 +97,7 @@ def main() -> int:
         robot = SimulatedRobot(peer.node, simulation)
         clock = peer.node.create_publisher(Clock, "/clock", 10)
         robot.publish_mount()
-        peer.wait_for(robot.is_heard, "a front-end", float("inf"))
+        peer.wait_for(robot.has_subscribers, "a front-end", float("inf"))
         started = time.monotonic()
         for index, stamp in enumerate(simulation.stamps):
             peer.wait(started + index / simulation.device.rate - time.monotonic())

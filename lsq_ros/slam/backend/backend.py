@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -70,14 +71,20 @@ class Backend(Session):
         """Adds a 4×4 pose at a stamp in ns. Optional: it places observations better than interpolated keyframes do."""
         self._odometry[robot].add(int(stamp), checks.checked_transform(T_odom_base, "T_odom_base"))
 
-    def set_initial_pose(self, robot: str, T_map_base: Floats, covariance: Floats | None = None) -> None:
-        """Says roughly where a robot is now: a 4×4 pose, with a 3×3 or 6×6 covariance in its own axes."""
+    def set_initial_pose(
+        self, robot: str, T_map_base: Floats, covariance: Floats | None = None, tentative: bool = False
+    ) -> None:
+        """Says roughly where a robot is now: a 4×4 pose, with a 3×3 or 6×6 covariance in its own axes.
+
+        In localisation mode a `tentative` pose is used, but the robot counts as lost until a scan confirms it.
+        """
+        initial_pose = replace(checked_initial_pose(T_map_base, covariance), tentative=tentative)
         if keyframe := self._active.live_keyframe(robot):
             odometry = self._odometry[robot]
             T_odom_base = odometry.poses[-1] if odometry.stamps and odometry.stamps[-1] >= keyframe.stamp else None
-            self._active.set_initial_pose(keyframe, checked_initial_pose(T_map_base, covariance, T_odom_base))
+            self._active.set_initial_pose(keyframe, replace(initial_pose, T_odom_base=T_odom_base))
         else:
-            self._initial_poses[robot] = checked_initial_pose(T_map_base, covariance)
+            self._initial_poses[robot] = initial_pose
         self._changes += 1
 
     def enable_constraint(self, sender: int, sequence: int, enabled: bool) -> None:

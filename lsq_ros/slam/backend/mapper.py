@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from lsq_ros import __version__
 from lsq_ros.config import Config
 from lsq_ros.geometry import se3
 from lsq_ros.slam.backend.checks import checked_constraint
@@ -33,6 +32,7 @@ from lsq_ros.slam.records import (
 )
 from lsq_ros.slam.scans import Sensor
 from lsq_ros.support.errors import InputError
+from lsq_ros.support.version import __version__
 
 logger = logging.getLogger(__name__)
 

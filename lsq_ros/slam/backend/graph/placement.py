@@ -25,6 +25,7 @@ class InitialPose:
     T_map_base: Floats
     covariance: Floats
     T_odom_base: Floats | None = None
+    tentative: bool = False  # Only a guess, such as the last stored pose of a robot that may have been moved since.
 
     def pose_of(self, keyframe: Keyframe) -> Floats:
         """T_map_base of a keyframe near the initial pose, by the odometry between them."""

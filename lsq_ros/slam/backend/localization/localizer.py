@@ -95,6 +95,8 @@ class Localizer:
             self._space.flatten(initial_pose.pose_of(keyframe)),
             self._space.pose_covariance(initial_pose.covariance),
         )
+        if initial_pose.tentative:
+            state.misses = _MISSES_UNTIL_LOST
 
     def set_initial_pose(self, keyframe: Keyframe, initial_pose: InitialPose) -> None:
         """Also has the next update match the keyframe there, since a parked robot sends no other."""
