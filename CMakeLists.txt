@@ -23,6 +23,9 @@ endif()
 install(DIRECTORY lsq_ros/ DESTINATION ${PYTHON_INSTALL_DIR}/${PROJECT_NAME} PATTERN __pycache__ EXCLUDE)
 install(DIRECTORY config launch DESTINATION share/${PROJECT_NAME} PATTERN __pycache__ EXCLUDE)
 
+# The executables switch to this Python environment if it exists, so that no shell has to activate it.
+set(LSQ_ENVIRONMENT ${CMAKE_CURRENT_SOURCE_DIR}/.venv-robot CACHE PATH "The environment that scripts/install makes")
+
 function(install_executable name module)
   configure_file(resource/executable.py.in ${CMAKE_CURRENT_BINARY_DIR}/bin/${name} @ONLY)
   install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/bin/${name} DESTINATION lib/${PROJECT_NAME})
@@ -31,6 +34,11 @@ install_executable(lsq lsq_ros.cli.app)
 install_executable(lsq_frontend lsq_ros.nodes.frontend.node)
 install_executable(lsq_backend lsq_ros.nodes.backend.node)
 install_executable(lsq_simulator lsq_ros.nodes.tools.simulator)
+install_executable(lsq_launch_settings lsq_ros.nodes.tools.launch_settings)
+install(PROGRAMS ${CMAKE_CURRENT_BINARY_DIR}/bin/lsq DESTINATION bin)
 
 ament_export_dependencies(rosidl_default_runtime)
 ament_package()
+
+# rosidl installs an empty __init__.py, on Rolling as late as in ament_package(). Ours must come after it.
+install(FILES lsq_ros/__init__.py DESTINATION ${PYTHON_INSTALL_DIR}/${PROJECT_NAME})

@@ -2,16 +2,15 @@
 
 from launch_ros.actions import Node
 
-from lsq_ros.nodes.launching import describe
+from lsq_ros.nodes.launching import describe, node_options
 
 
 def simulator(context, values):
     return Node(
         package="lsq_ros",
         executable="lsq_simulator",
-        namespace=context.launch_configurations["namespace"] or None,
         parameters=[{"sensor": values.get("ros.sensor", "lidar3d")}],
-        output="screen",
+        **node_options(context),
     )
 
 

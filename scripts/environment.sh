@@ -49,7 +49,8 @@ install_core() {
   say "installing the Python dependencies${1:+ with $1} in $core"
   command -v python3 >/dev/null && python3 -c 'import ensurepip' 2>/dev/null || apt_install python3-venv || return
   python3 -c 'import sys; sys.exit(sys.version_info < (3, 10) and "lsq_ros needs Python 3.10 or later")' || return
-  [ -x "$core/bin/pip" ] || python3 -m venv "$core" || return
+  # Ubuntu 22.04's pip is too old to build this package.
+  [ -x "$core/bin/pip" ] || { python3 -m venv "$core" && quietly "$core/bin/python" -m pip install 'pip>=23'; } || return
   quietly "$core/bin/python" -m pip install -e "$root${1:+[$1]}"
 }
 
@@ -68,7 +69,7 @@ use_core() {
   export PATH=$core/bin:$PATH
 }
 
-# The ROS environment sees the core's packages, so that both share one numba and its compiled kernels.
+# The ROS environment sees the core's packages, so that both share one numba and its compiled functions.
 create_ros_environment() {
   "$core/bin/python" -m venv --clear --without-pip "$@" "$ros" || return
   echo "import site; site.addsitedir('$(site_packages "$core")')" >"$(site_packages "$ros")/core.pth"
@@ -84,13 +85,14 @@ install_ros_wheels() {
 build_package() {
   say "building the ROS package"
   quietly colcon --log-base "$ros/log" build --base-paths "$root" "$ros/src" --merge-install \
-    --build-base "$ros/build" --install-base "$ros/install" --cmake-args -DBUILD_TESTING=OFF "$@"
+    --build-base "$ros/build" --install-base "$ros/install" --cmake-args -DBUILD_TESTING=OFF \
+    "-DLSQ_ENVIRONMENT=$ros" "$@"
 }
 
 # use_ros: after use_core, adds the built package on the ROS that is sourced, or else on the wheels.
 use_ros() {
   local cmake_arguments=() inputs
-  inputs=$root$(cd "$root" && cat CMakeLists.txt package.xml msg/* srv/* && cat launch/*.py config/*.*)
+  inputs=$root$(cd "$root" && cat CMakeLists.txt package.xml resource/* msg/* srv/* && cat launch/*.py config/*.*)
   if [ -n "${ROS_DISTRO:-}" ]; then
     ros=$core-$ROS_DISTRO
     command -v colcon >/dev/null || apt_install python3-colcon-common-extensions || return

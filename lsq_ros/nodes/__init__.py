@@ -12,6 +12,6 @@ def require_ros() -> None:
         import_module("lsq_ros.msg")
     except ImportError as error:
         raise InputError(
-            f"This needs ROS 2 and the built package ({error}). Source the workspace in which colcon built lsq_ros, "
-            "or run the command through scripts/run, which sets both up."
+            f"This needs ROS 2 and the built package ({error}). Source the workspace in which scripts/install built "
+            "lsq_ros, or run the command through scripts/run, which sets both up."
         ) from None

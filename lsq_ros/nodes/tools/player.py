@@ -1,7 +1,6 @@
 """Publishes a bag's sensor topics, for machines without rosbag2."""
 
 import logging
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +8,6 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.serialization import deserialize_message
-from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 from tf2_msgs.msg import TFMessage
 
@@ -18,8 +16,8 @@ from lsq_ros.io.bags import Bag, Record, Topic
 from lsq_ros.io.sources.bag_topics import named_topic, sensor_of
 from lsq_ros.msg import LandmarkObservation, PixelCorrespondences
 from lsq_ros.nodes.common import qos
-from lsq_ros.nodes.common.conversions import to_time
 from lsq_ros.nodes.tools.peer import Peer
+from lsq_ros.nodes.tools.playback_clock import PlaybackClock
 from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -31,8 +29,9 @@ _KINDS = {
         *(LandmarkObservation, PixelCorrespondences),
     )
 }
-_CLOCK_PERIOD = 0.02
-_SETTLE = 1.0  # Seconds for DDS to match the remaining subscriptions.
+QUEUE_DEPTH = 200  # Messages that a publisher keeps for a slow subscriber, as many as the front-end queues in a replay.
+MATCHING_SECONDS = 1.0  # After the first subscription, DDS gets this long to match the others.
+DELIVERY_SECONDS = 5  # At the end, subscribers get this long to acknowledge the last messages.
 
 
 def playable_topics(bag: Bag, names: Sequence[str]) -> list[Topic]:
@@ -46,7 +45,7 @@ def playable_topics(bag: Bag, names: Sequence[str]) -> list[Topic]:
 
 
 class Player:
-    """Keeps the pace of the recording. Transforms from the frame `map` are left out, as they would fight ours."""
+    """Keeps the pace of the recording. Transforms from the frame `map` would conflict with ours, and are left out."""
 
     def __init__(self, peer: Peer, bag: Bag, topics: Sequence[Topic], clock: bool, best_effort: bool) -> None:
         self._peer = peer
@@ -54,15 +53,15 @@ class Player:
         self._topics = topics
         self._publishers: dict[str, Any] = {}
         for topic in topics:
-            profile = qos.best_effort(200) if best_effort and _KINDS[topic.type] is not TFMessage else qos.reliable(200)
+            lossy = best_effort and _KINDS[topic.type] is not TFMessage
+            profile = (qos.best_effort if lossy else qos.reliable)(QUEUE_DEPTH)
             try:
                 self._publishers[topic.name] = peer.node.create_publisher(
                     _KINDS[topic.type], topic.name, qos.latched(100) if topic.name.endswith("/tf_static") else profile
                 )
             except Exception as error:  # rclpy's errors for a name have no common base.
                 log.warning("%s is left out: %s", topic.name, error)
-        self._clock = peer.node.create_publisher(Clock, "/clock", 10) if clock else None
-        self._ticked_at = 0.0
+        self._clock = PlaybackClock(peer.node, clock)
         self.published: Counter[str] = Counter()
 
     def wait_for_subscriber(self) -> None:
@@ -73,29 +72,18 @@ class Player:
         self._peer.wait_for(lambda: any(each.get_subscription_count() for each in publishers), "one", float("inf"))
 
     def play(self, rate: float, advance: Callable[[], None]) -> None:
-        """Plays the bag once."""
-        self._peer.wait(_SETTLE)
-        origin: tuple[int, float] | None = None
+        """Plays the bag once, at `rate` times the recorded speed. `advance` is called after each message."""
+        self._peer.wait(MATCHING_SECONDS)
+        self._clock.restart(rate)
         for record in self._bag.messages(self._publishers):
-            origin = origin or (record.time, time.monotonic())
-            while True:
-                elapsed = time.monotonic() - origin[1]
-                self._tick(min(origin[0] + round(elapsed * rate * 1e9), record.time))
-                if (early := (record.time - origin[0]) * 1e-9 / rate - elapsed) <= 0:
-                    break
-                time.sleep(min(early, _CLOCK_PERIOD))
+            self._clock.sleep_until(record.time)
             try:
                 self._publish(record)
             except InputError as error:
                 log.warning("%s", error)
             advance()
         for publisher in self._publishers.values():
-            publisher.wait_for_all_acked(Duration(seconds=5))
-
-    def _tick(self, stamp: int) -> None:
-        if self._clock is not None and time.monotonic() - self._ticked_at >= _CLOCK_PERIOD:
-            self._ticked_at = time.monotonic()
-            self._clock.publish(Clock(clock=to_time(stamp)))
+            publisher.wait_for_all_acked(Duration(seconds=DELIVERY_SECONDS))
 
     def _publish(self, record: Record) -> None:
         message = self._bag.to_cdr(record.topic, record.raw)
