@@ -118,9 +118,11 @@ NAMES: dict[str, str] = {
     "io.tables.Table": "io.tables.TextTable",
     "nodes.backend.BackendNode": "nodes.backend.node.BackendNode",
     "nodes.backend.main": "nodes.backend.node.main",
+    "nodes.demo.Heard": "nodes.tools.demo.RemotePipeline",
     "nodes.frontend.FrontendNode": "nodes.frontend.node.FrontendNode",
     "nodes.frontend.main": "nodes.frontend.node.main",
     "nodes.intake.Intake": "nodes.backend.receiver.Receiver",
+    "nodes.managed.run": "nodes.common.process.run",
     "nodes.outbox.Outbox": "nodes.delivery.resend_buffer.ResendBuffer",
     "nodes.uplink.Uplink": "nodes.delivery.sender.Sender",
     "registration.evidence.Standards": "registration.quality.QualityModel",
@@ -197,6 +199,9 @@ NAMES: dict[str, str] = {
 
 # Methods and properties. The key's class is today's.
 MEMBERS: dict[str, str] = {
+    "nodes.backend.robots.Robots.meet": "register",
+    "nodes.common.health.Health.complain": "warn",
+    "nodes.tools.simulator.SimulatedRobot.is_heard": "has_subscribers",
     "registration.metrics.Metric.least_slack": "min_extra_sigma",
     "registration.metrics.PointToPoint.least_slack": "min_extra_sigma",
     "slam.backend.graph.closures.Closures.announce": "register_external_closures",
