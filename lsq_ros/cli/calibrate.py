@@ -9,6 +9,7 @@ import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result
 from lsq_ros.geometry import se3
+from lsq_ros.io.stamp_order import warn_of_restart
 from lsq_ros.io.tables import read_table
 from lsq_ros.io.trajectories import read_trajectory
 from lsq_ros.slam.calibration import Calibration, calibrate_extrinsics, calibrate_wheels
@@ -42,6 +43,7 @@ def calibrate(
             )
         if not sensor_trajectory.stamped:
             raise InputError(f"{sensor} has no times to match the wheels' with. Give a TUM trajectory.")
+        warn_of_restart(base, table.stamps(0), table.lines)
         angles = table.values[:, 1:] * (2 * np.pi / ticks_per_turn)
         result = calibrate_wheels(table.stamps(0), angles, sensor_trajectory.stamps, sensor_trajectory.poses)
     else:

@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def register(
-    fixed: Annotated[Path, typer.Argument(help="The cloud that stays: PLY, PCD or KITTI .bin.")],
+    fixed: Annotated[Path, typer.Argument(help="The cloud that stays: PLY, PCD, LAS, LAZ, .bin or text.")],
     moving: Annotated[Path, typer.Argument(help="The cloud that is laid on it.")],
     method: Annotated[
         str | None, typer.Option(metavar="NAME", help="point_to_plane, plane_to_plane, point_to_point or ndt.")
@@ -35,17 +35,21 @@ def register(
     as_json: JsonOption = False,
 ) -> None:
     """Find T_fixed_moving, which lays MOVING on FIXED, with its information matrix."""
-    config = configure(config_file, [*(overrides or ()), *([f"frontend.method={method}"] if method else ())]).frontend
+    settings = configure(config_file, [*(overrides or ()), *([f"frontend.method={method}"] if method else ())])
+    config = settings.frontend
     T_guess = None if guess is None else _parse_pose(guess)
-    target = Target(read_cloud(fixed), voxel_size or config.voxel_size, planar, config=config)
-    result = target.align(read_cloud(moving), T_guess, max_distance)
+    target = Target(
+        read_cloud(fixed, settings.input.bin_columns), voxel_size or config.voxel_size, planar, config=config
+    )
+    result = target.align(read_cloud(moving, settings.input.bin_columns), T_guess, max_distance)
     if not result.converged:
         logger.warning("The clouds did not align. Give a closer --guess or a larger --max-distance.")
     elif len(result.degenerate_directions):
         logger.warning("The clouds do not fix %d direction(s); the guess is kept.", len(result.degenerate_directions))
     figures = {name: getattr(result, name) for name in ("converged", "inliers", "overlap", "rmse", "iterations")}
     matrices = {name: getattr(result, name) for name in ("T_fixed_moving", "information", "degenerate_directions")}
-    rows = "\n".join(" ".join(f"{value:14.8f}" for value in row) for row in result.T_fixed_moving)
+    # The rotation multiplies coordinates of up to 10,000 km, so it needs all its digits.
+    rows = "\n".join(" ".join(f"{value:24.15f}" for value in row) for row in result.T_fixed_moving)
     print_result(matrices | figures, as_json, f"T_fixed_moving\n{rows}\n{format_table(list(figures.items()))}")
 
 

@@ -38,6 +38,9 @@ class InputConfig(Section):
     intrinsics: str = Field(
         "", description='A depth camera\'s "fx fy cx cy", or a file with them, in place of its own.'
     )
+    bin_columns: int = Field(
+        0, ge=0, le=64, description="The float32 values of each point in a .bin cloud; 0 finds it from the content."
+    )
     scan_period: float = Field(
         0.1, gt=0.0, le=3600.0, description="Seconds between the files of a folder that gives no times."
     )

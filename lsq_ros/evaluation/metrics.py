@@ -7,6 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from lsq_ros.geometry import se2, se3, so3
+from lsq_ros.io.stamp_order import find_restart
 from lsq_ros.io.trajectories import Relations, Trajectory
 from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.errors import InputError
@@ -199,8 +200,13 @@ def _statistics(errors: Floats) -> dict[str, float] | None:
 
 
 def _in_order(trajectory: Trajectory) -> Trajectory:
-    stamps, first = np.unique(trajectory.stamps, return_index=True)
-    return Trajectory(stamps, trajectory.poses[first])
+    """Sorted, without repeated stamps. Where the stamps start over, later rows within the first run are left out."""
+    stamps = trajectory.stamps
+    kept = np.ones(len(stamps), bool)
+    if (row := find_restart(stamps)) is not None:
+        kept[row:] = (stamps[row:] < stamps[:row].min()) | (stamps[row:] > stamps[:row].max())
+    stamps, first = np.unique(stamps[kept], return_index=True)
+    return Trajectory(stamps, trajectory.poses[kept][first])
 
 
 def _nearest(known: Ints, stamps: Ints) -> Ints:

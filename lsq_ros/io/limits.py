@@ -8,6 +8,7 @@ MAX_TEXT_CHARACTERS = 16 << 30  # After decompression.
 MAX_TABLE_ROWS = 5_000_000  # Poses, stamps or relations, which are held in memory.
 MAX_SCAN_POINTS = 20_000_000
 MAX_CLOUD_POINTS = 500_000_000
+MAX_TEXT_CLOUD_POINTS = 50_000_000  # Their rows are held in memory as text.
 MAX_POINT_VALUES = 10_000  # Of one point in a file.
 MAX_IMAGE_PIXELS = 50_000_000
 MAX_RECORD_BYTES = 1 << 30  # One message or chunk of a bag, after decompression.

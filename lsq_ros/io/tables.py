@@ -1,21 +1,25 @@
-"""Tables of numbers as people save them: any separator, decimal commas, quotes, titles and header rows."""
+"""Tables as people save them: any separator, decimal commas, quotes, titles, header rows and columns of text."""
 
-import csv
+import logging
 import re
 from array import array
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lsq_ros.io import limits
-from lsq_ros.io.text import parse_stamp, read_lines
+from lsq_ros.io.cells import EMPTY, SPACE, column_names, is_number, is_text, split_cells, split_comment
+from lsq_ros.io.text import parse_date, parse_stamp, read_lines
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
 
-_COMMENT = re.compile(r"#|%|//")
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
+_log = logging.getLogger(__name__)
+
+_PLAIN_ROW = re.compile(r"[-+\d.eE ]+")
+_PLAIN_CSV_ROW = re.compile(r"[-+\d.eE]+(,[-+\d.eE]+){2,}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}(?!\d)")
 _MAX_TITLE_LINES = 10
 
@@ -32,100 +36,187 @@ class TextTable:
 
     def stamps(self, column: int) -> Ints:
         """A column of times as nanoseconds, from its text, which has more digits than a float."""
-        stamps = np.empty(len(self._rows), np.int64)
-        for index, row in enumerate(self._rows):
+        return TextRows(self.path, self._rows, self.lines).stamps(column)
+
+    def refusal(self, row: int | np.integer[Any], problem: str) -> InputError:
+        """The error to raise about a row."""
+        return _refusal(self.path, self.lines[row], problem)
+
+
+@dataclass(frozen=True)
+class TextRows:
+    """The cells of a file before any is taken as a number. Each row is its cells with spaces between them.
+
+    `names` are those of the header row, in lower case, and `units` the time units that it states.
+    """
+
+    path: str | Path
+    rows: list[str]
+    lines: Ints
+    names: list[str] = field(default_factory=list)
+    units: list[str] = field(default_factory=list)
+
+    def cells(self, column: int) -> list[str]:
+        """One column. A row that is too short for it has an empty cell."""
+        return [(row.split(" ", column + 1)[column:] or [EMPTY])[0] for row in self.rows]
+
+    def common_width(self, with_text: bool = False) -> int:
+        """The number of cells, which all rows must share. Text at a row's end counts only `with_text`."""
+        widths = [row.count(" ") + 1 if with_text else _width_without_text(row) for row in self.rows]
+        width = int(np.bincount(widths).argmax()) if len(widths) > 2 else max(widths)
+        for row in np.flatnonzero(np.array(widths) != width):
+            cells = self.rows[row].split(" ")
+            if widths[row] < min(len(cells), width):
+                raise self._not_a_number(row, cells[widths[row]])
+            raise self.refusal(
+                row, f"{widths[row]} values, but line {self.lines[widths.index(width)]} has {width}. Mend it"
+            )
+        return width
+
+    def select(self, columns: Sequence[int], finite: bool = True) -> TextTable:
+        """Some columns as numbers. Any other cell in them is refused with its line."""
+        rows = self.rows
+        if any(row.count(" ") + 1 != len(columns) for row in rows) or list(columns) != list(range(len(columns))):
+            rows = [" ".join(cells) for cells in zip(*map(self.cells, columns), strict=True)]
+        self._check_decimal_marks(rows)
+        values = parse_rows(self.path, zip(self.lines.tolist(), (row.replace(",", ".") for row in rows), strict=True))
+        for row in np.flatnonzero(~np.isfinite(values).all(axis=1) & finite):
+            raise self.refusal(row, "a value is NaN or infinite. Mend or remove the line")
+        names = [self.names[column] for column in columns] if len(self.names) > max(columns) else []
+        return TextTable(self.path, values, self.lines, names, rows)
+
+    def stamps(self, column: int, unit: str = "") -> Ints:
+        """A column of dates, or of times in `unit`, as nanoseconds. With no unit, see `parse_stamp`."""
+        stamps = np.empty(len(self.rows), np.int64)
+        for row, cell in enumerate(self.cells(column)):
             try:
-                stamps[index] = parse_stamp(row.split(None, column + 1)[column])
-            except ValueError as error:
-                raise self.refusal(index, f"{error}. Give seconds") from None
+                is_date = ":" in cell
+                stamps[row] = (
+                    parse_date(cell.replace(SPACE, " ")) if is_date else parse_stamp(cell.replace(",", "."), unit)
+                )
+            except ValueError:
+                raise self.refusal(row, f"{cell[:40]!r} is not a time. Give seconds, or mend the line") from None
         return stamps
 
     def refusal(self, row: int | np.integer[Any], problem: str) -> InputError:
         """The error to raise about a row."""
-        return InputError(f"{self.path}, line {self.lines[row]}: {problem}.")
+        return _refusal(self.path, self.lines[row], problem)
+
+    def _not_a_number(self, row: int | np.integer[Any], cell: str) -> InputError:
+        return _not_a_number(self.path, self.lines[row], cell)
+
+    def _check_decimal_marks(self, rows: list[str]) -> None:
+        comma = next((i for i, row in enumerate(rows) if "," in row and any(map(_THOUSANDS.match, row.split()))), None)
+        point = None if comma is None else next((i for i, row in enumerate(rows) if "." in row), None)
+        if comma is not None and point is not None:
+            raise self.refusal(
+                comma,
+                f"a comma may mark decimals or thousands, as line {self.lines[point]} has decimal points. "
+                "Save it with one decimal mark and no thousands separators",
+            )
 
 
 def read_table(path: str | Path, single_column: bool = False) -> TextTable:
     """Reads rows of finite numbers, all of one length. With `single_column`, "1,5" is one number and not two."""
+    rows = read_rows(path, single_column)
+    return rows.select(range(rows.common_width(with_text=True)))
+
+
+def read_rows(path: str | Path, single_column: bool = False, limit: int = 0, count_line: bool = False) -> TextRows:
+    """Splits a file into cells. Above the rows, a line of words is a header, or a title that a warning names.
+
+    `limit` replaces the usual most rows. With `count_line`, a first row of one whole number gives their count.
+    """
     rows: list[str] = []
-    values = array("d")
     lines = array("q")
-    headings: list[list[str]] = []
-    marks: dict[str, int] = {}
-    width = titles = 0
+    headings: list[
+        tuple[int, str, list[str]]
+    ] = []  # The line's number, its text, and its cells unless it is a comment.
     for number, line in enumerate(read_lines(path), 1):
-        content, *comment = _COMMENT.split(line, 1)
-        words = _split(content, single_column, f"{path}, line {number}")
-        if not words:
-            if comment and not rows:
-                headings = [*headings[-_MAX_TITLE_LINES:], _names(comment[0])]
-            continue
-        row = " ".join(words)
-        if not rows and titles < _MAX_TITLE_LINES and _is_title(words):
-            titles += 1
-            headings.append(_names(line))
-            continue
-        if "." in row:
-            marks.setdefault(".", number)
-        if "," in row and any(map(_THOUSANDS.match, words)):
-            marks.setdefault(",", number)
-        if len(marks) == 2:
-            raise InputError(
-                f"{path}, line {marks[',']}: a comma may mark decimals or thousands, as line {marks['.']} has decimal "
-                "points. Save it with one decimal mark and no thousands separators."
-            )
-        row = row.replace(",", ".")
-        width = width or len(words)
-        if len(words) != width:
-            raise InputError(f"{path}, line {number}: {len(words)} values, but line {lines[0]} has {width}. Mend it.")
-        try:
-            values.extend(map(float, row.split()))
-        except ValueError:
-            word = next(word for word in row.split() if not _NUMBER.fullmatch(word))
-            raise InputError(
-                f"{path}, line {number}: {word[:40]!r} is not a number. Mend or remove the line."
-            ) from None
-        rows.append(row)
-        lines.append(number)
-        limits.check_limit(len(rows), limits.MAX_TABLE_ROWS, "rows", path)
+        if _PLAIN_ROW.fullmatch(line):
+            cells = line.split()
+        elif _PLAIN_CSV_ROW.fullmatch(line):
+            cells = line.split(",")
+        else:
+            content, comment = split_comment(line)
+            cells = split_cells(content, single_column, f"{path}, line {number}")
+            if not rows and not cells and comment:
+                headings.append((number, comment, []))
+            elif not rows and cells and _is_title(cells, [each for _, _, each in headings if each]):
+                headings.append((number, line, cells))
+                continue
+        if cells and not (count_line and not rows and len(cells) == 1 and cells[0].isdigit()):
+            rows.append(" ".join(cells))
+            lines.append(number)
+            limits.check_limit(len(rows), limit or limits.MAX_TABLE_ROWS, "rows", path)
     if not rows:
         raise InputError(f"{path} has no rows of numbers. Is it the right file?")
-    names = next((names for names in reversed(headings) if len(names) == width), [])
-    table = TextTable(path, np.array(values).reshape(-1, width), np.array(lines), names, rows)
-    for index in np.flatnonzero(~np.isfinite(table.values).all(axis=1)):
-        raise table.refusal(index, "a value is NaN or infinite. Mend or remove the line")
-    return table
+    header = _find_header(path, headings, rows[0])
+    while all(row.startswith(f"{EMPTY} ") for row in rows):  # The table does not start in the sheet's first column.
+        rows = [row.partition(" ")[2] for row in rows]
+        header = header[1:]
+    return TextRows(path, rows, np.array(lines), [name for name, _ in header], [unit for _, unit in header])
 
 
-def _split(line: str, single_column: bool, where: str) -> list[str]:
-    """The cells of a line. Commas that remain in them are decimal marks."""
-    line = line.rstrip(" \t,;|")
-    words = line.split()
-    separator = next((mark for mark in ";|" if mark in line), "")
-    if not separator and "," in line:
-        between_digits = all(re.fullmatch(r"[^,]*(\d,\d[^,]*)?", word) for word in words if "," in word)
-        if not (between_digits and (len(words) > 1 or single_column)):
-            separator = ","
-    if not separator:
-        return [word.strip("\"'") or word for word in words]
-    try:
-        cells = [cell.strip(" \t\"'") for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
-    except csv.Error as error:
-        raise InputError(f"{where}: {error}. Is it the right file?") from None
-    while cells and not cells[-1]:
+def parse_rows(path: str | Path, rows: Iterable[tuple[int, str]]) -> Floats:
+    """The (n, width) numbers of (line number, text) pairs with spaces between the values. Blank lines are skipped."""
+    values = array("d")
+    width = 0
+    first = 0
+    for number, row in rows:
+        cells = row.split()
+        if not width:
+            width = len(cells)
+            first = number
+        if cells and len(cells) != width:
+            raise _refusal(path, number, f"{len(cells)} values, but line {first} has {width}. Mend it")
+        try:
+            values.extend(map(float, cells))
+        except ValueError:
+            raise _not_a_number(path, number, next(cell for cell in cells if not is_number(cell))) from None
+    return np.array(values).reshape(-1, width or 1)
+
+
+def _is_title(cells: list[str], earlier: list[list[str]]) -> bool:
+    """Mostly words. A first row with one slip in it, or with columns of text under a header, is no title."""
+    numbers = sum(map(is_number, cells))
+    if len(earlier) >= _MAX_TITLE_LINES or (len(cells) <= 2 and not any(map(is_text, cells))):
+        return False
+    under_header = bool(earlier) and len(earlier[-1]) >= len(cells) and numbers >= 3
+    return 2 * numbers <= sum(cell != EMPTY for cell in cells) and not under_header
+
+
+def _find_header(path: str | Path, headings: list[tuple[int, str, list[str]]], first_row: str) -> list[tuple[str, str]]:
+    """The names and units of the columns. Other lines above the rows are refused if they may be rows, else named."""
+    width = _width_without_text(first_row)
+    header: list[tuple[str, str]] = []
+    for number, text, cells in reversed(headings):
+        columns = column_names(text)
+        names = [name for name, _ in columns]
+        are_names = all(map(is_text, names)) and len(set(names)) > len(names) / 2
+        # A header may have further columns that the first row leaves empty. A comment of many words is not one.
+        fits = width <= len(names) and (
+            len(names) <= first_row.count(" ") + 1 or bool(cells or re.search("[,;\t]", text))
+        )
+        if not header and are_names and fits:
+            header = columns
+        elif cells and len(cells) == width > 1 and not are_names and not (header and is_text(cells[0])):
+            raise _not_a_number(path, number, next(cell for cell in cells if not is_number(cell)))
+        elif cells and not text.lower().startswith("sep="):
+            _log.warning("%s, line %d is not a row of numbers, and is taken as a title: %.60r", path, number, text)
+    return header
+
+
+def _width_without_text(row: str) -> int:
+    cells = row.split(" ")
+    while cells and is_text(cells[-1]):
         cells.pop()
-    while cells and not cells[0]:
-        cells.pop(0)
-    return ["␣".join(cell.split()) or "(empty)" for cell in cells]
+    return len(cells)
 
 
-def _is_title(words: list[str]) -> bool:
-    """Mostly words. A first row with one slip in it is an error, not a title."""
-    numbers = [bool(_NUMBER.fullmatch(word.replace(",", "."))) for word in words]
-    return 2 * sum(numbers) <= len(words) and not (len(words) == 1 and words[0][0].isdigit())
+def _refusal(path: str | Path, line: int, problem: str) -> InputError:
+    return InputError(f"{path}, line {line}: {problem}.")
 
 
-def _names(line: str) -> list[str]:
-    line = re.sub(r"\[[^\]]{0,20}\]|\([^)]{0,20}\)", "", line.lower())  # Units.
-    cells = re.split(r"[,;|\t]", line) if re.search(r"[,;|\t]", line) else line.split()
-    return [name for cell in cells if (name := cell.strip(" \"'#%"))]
+def _not_a_number(path: str | Path, line: int, cell: str) -> InputError:
+    return _refusal(path, line, f"{cell.replace(SPACE, ' ')[:40]!r} is not a number. Mend or remove the line")

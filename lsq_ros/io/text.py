@@ -10,6 +10,7 @@ import re
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from datetime import datetime
 from decimal import Decimal, DecimalException
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ _log = logging.getLogger(__name__)
 _DECOMPRESSORS: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 # What word processors and joined files leave among numbers.
 _TYPOGRAPHY = {0x2212: "-", 0xA0: " ", 0x202F: " ", 0xFEFF: None, 0x200B: None}
+_NANOSECONDS = {"s": 10**9, "ms": 10**6, "us": 10**3, "ns": 1}
+_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)([.,]\d+)?(Z|[-+]\d\d:\d\d)?")
 
 
 def existing_path(path: str | Path) -> Path:
@@ -65,7 +68,7 @@ def read_lines(path: str | Path, allow_truncated: bool = False) -> Iterator[str]
             raise InputError(f"{path} is cut short after line {number}. Copy or download it again.") from error
         _log.warning("%s is cut short; using its first %d lines.", path, number)
     except (OSError, UnicodeError, zlib.error, lzma.LZMAError) as error:
-        reason = getattr(error, "strerror", None) or f"it is damaged after line {number} ({error})"
+        reason = getattr(error, "strerror", None) or f"it is damaged after line {number}. Copy or save it again"
         raise InputError(f"Cannot read {path}: {reason}.") from error
 
 
@@ -81,17 +84,27 @@ def _open_text(path: Path, stack: ExitStack) -> io.TextIOWrapper:
     return stack.enter_context(io.TextIOWrapper(stream, detect_encoding(start), errors="surrogateescape"))
 
 
-def parse_stamp(word: str) -> int:
-    """The exact nanoseconds of a decimal number of seconds; ValueError if it is not one.
+def parse_stamp(word: str, unit: str = "") -> int:
+    """The exact nanoseconds of a decimal number in `unit` (s, ms, us or ns); ValueError if it is not one.
 
-    Numbers too large to be seconds since 1970 are that time in milli-, micro- or nanoseconds.
+    With no unit it is seconds. Numbers too large to be seconds since 1970 are that time in a smaller unit.
     """
     try:
         value = Decimal(word)
-        scale = next(scale for scale in (10**9, 10**6, 10**3, 1) if abs(value) * scale < 9 * 10**18)
-        return round(value * scale)
+        scales = [_NANOSECONDS[unit]] if unit else _NANOSECONDS.values()
+        return round(value * next(scale for scale in scales if abs(value) * scale < 9 * 10**18))
     except (DecimalException, StopIteration):
         raise ValueError(f"{word!r} is not a time") from None
+
+
+def parse_date(text: str) -> int:
+    """The nanoseconds since 1970 of an ISO 8601 date and time, in UTC unless it says; ValueError if it is not one."""
+    date = _DATE.fullmatch(text.strip())
+    if date is None:
+        raise ValueError(f"{text!r} is not a date")
+    day, time, fraction, zone = date.groups("")
+    seconds = datetime.fromisoformat(f"{day} {time}{zone.strip('Z') or '+00:00'}").timestamp()
+    return parse_stamp(str(int(seconds)), "s") + parse_stamp("0" + fraction.replace(",", "."))
 
 
 def format_stamp(stamp: int) -> str:

@@ -22,13 +22,14 @@ class CloudScan:
 
 @dataclass(frozen=True, eq=False)
 class LaserScan:
-    """A planar sweep: the (n, 2) float32 returns in beam order, with times as in `CloudScan`."""
+    """A planar sweep: the (n, 2) float32 returns in beam order, times as in `CloudScan`, and (n,) intensities."""
 
     sensor: ClassVar[Sensor] = "laser2d"
     stamp: int
     frame: str
     points: Floats
     times: Floats | None = None
+    intensities: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -130,8 +130,8 @@ class Bag:
         try:
             with open(file, "rb") as packed, open(unpacked, "wb") as output:
                 zstandard.ZstdDecompressor().copy_stream(packed, output)
-        except zstandard.ZstdError as error:
-            _log.warning("%s is damaged (%s); using what comes before that.", file, error)
+        except zstandard.ZstdError:
+            _log.warning("%s is damaged; using what can be unpacked of it.", file)
         except OSError as error:
             raise InputError(
                 f"Cannot unpack {file} into {folder}: {error.strerror}. Set TMPDIR to a larger disk."

@@ -68,7 +68,8 @@ class Storage(ABC):
         except Exception as error:
             if not self.damaged:
                 self.damaged = True
-                _log.warning("%s is damaged (%s); using the messages before that.", self.path, str(error)[:200])
+                cause = f" {error}" if isinstance(error, InputError) else ""
+                _log.warning("%s is damaged; using the messages before the damage.%s", self.path, cause)
 
     def _count(self) -> None:
         self.topics.clear()

@@ -17,10 +17,10 @@ def inspect_path(path: str | Path, config: Config) -> Findings:
     """Looks at a recording, a graph, a map store, a cloud or a trajectory, whichever `path` is."""
     found = existing_path(path)
     kind = kind_of_file(found) if found.is_file() else None
+    if kind == "cloud":
+        return inspect_cloud(found, config.input.bin_columns)
     if kind:
-        return {"store": inspect_store, "cloud": inspect_cloud, "graph": inspect_graph, "truth": inspect_truth}[kind](
-            found
-        )
+        return {"store": inspect_store, "graph": inspect_graph, "truth": inspect_truth}[kind](found)
     if (found.is_file() or found.is_dir()) and is_bag(found):
         return inspect_bag(open_bag(found), config.input)
     return inspect_source(open_source(found, config), found)

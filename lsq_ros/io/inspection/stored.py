@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lsq_ros.io.bags import is_bag
-from lsq_ros.io.clouds import READERS, read_cloud, read_fields
+from lsq_ros.io.clouds import has_cloud_suffix, read_cloud, read_fields
 from lsq_ros.io.inspection.findings import Findings
 from lsq_ros.io.text import read_lines
 from lsq_ros.io.trajectories import Relations, read_truth
@@ -26,7 +26,7 @@ def kind_of_file(path: Path) -> str | None:
         head = file.read(72)
     if head[68:] == APPLICATION_ID.to_bytes(4, "big") or path.suffix.lower() == ".lsq":
         return "store"
-    if path.suffix.lower() in READERS:
+    if has_cloud_suffix(path):
         return "cloud"
     if is_bag(path) or path.name.lower() == "depth.txt":
         return None
@@ -110,11 +110,13 @@ def inspect_store(path: Path) -> Findings:
     return findings
 
 
-def inspect_cloud(path: Path) -> Findings:
+def inspect_cloud(path: Path, bin_columns: int = 0) -> Findings:
     """One point cloud."""
-    points = read_cloud(path)
+    points = read_cloud(path, bin_columns)
     extent = np.ptp(points, axis=0).round(3).tolist() if len(points) else []
-    findings = Findings("cloud", {"points": len(points), "fields": list(read_fields(path)), "extent": extent})
+    findings = Findings(
+        "cloud", {"points": len(points), "fields": list(read_fields(path, bin_columns)), "extent": extent}
+    )
     findings.suggest("lsq", "register", path, "MOVING")
     return findings
 

@@ -42,6 +42,16 @@ class ScanDecoder:
         self._times = PointTimes(config, self._note)
         self._depths_checked = False
 
+    def decode(self, message: Any) -> CloudScan | LaserScan | DepthScan:
+        """A message of any of the types below, told apart by its fields."""
+        if hasattr(message, "ranges"):
+            return self.laser(message)
+        if hasattr(message, "fields"):
+            return self.cloud(message)
+        if hasattr(message, "points"):
+            return self.livox(message)
+        return self.depth(message) if hasattr(message, "encoding") else self.compressed_depth(message)
+
     def cloud(self, message: Any) -> CloudScan:
         """A sensor_msgs/PointCloud2."""
         return self.points(*_header(message), fields_of(message))
@@ -63,9 +73,10 @@ class ScanDecoder:
         return CloudScan(stamp, frame, points, times)
 
     def laser(self, message: Any) -> LaserScan:
-        """A sensor_msgs/LaserScan. `angle_max` is ignored, as drivers often get it wrong."""
-        ranges = np.asarray(message.ranges, np.float32)
-        limits.check_limit(len(ranges), limits.MAX_SCAN_POINTS, "beams", "The scan")
+        """A sensor_msgs/LaserScan or MultiEchoLaserScan. `angle_max` is ignored, as drivers often get it wrong."""
+        limits.check_limit(len(message.ranges), limits.MAX_SCAN_POINTS, "beams", "The scan")
+        min_range = np.float32(message.range_min if message.range_min > 0 else 0.0)
+        ranges, intensities = _ranges_and_intensities(message, min_range)
         start = float(message.angle_min)
         increment = float(message.angle_increment)
         period = float(message.time_increment)
@@ -73,16 +84,18 @@ class ScanDecoder:
             raise InputError(
                 f"The scan's angle_min {start:g} and angle_increment {increment:g} are no sweep in radians."
             )
-        min_range = message.range_min if message.range_min > 0 else 0.0
         max_range = message.range_max if message.range_max > min_range else np.inf
         with np.errstate(invalid="ignore", over="ignore"):
-            beams = np.flatnonzero((ranges > 0) & (ranges >= np.float32(min_range)) & (ranges < np.float32(max_range)))
+            beams = np.flatnonzero((ranges > 0) & (ranges >= min_range) & (ranges < np.float32(max_range)))
         times = None
         if 0 < abs(period) * len(ranges) <= MAX_SWEEP_SECONDS:
             times = (beams * period).astype(np.float32)
         else:
             self._note("The scans have no usable time_increment, so they are not deskewed.")
-        return LaserScan(*_header(message), laser_points(ranges[beams], start + beams * increment), times)
+        points = laser_points(ranges[beams], start + beams * increment)
+        return LaserScan(
+            *_header(message), points, times, intensities[beams] if len(intensities) == len(ranges) else None
+        )
 
     def set_camera(self, info: Any) -> None:
         """Takes the depth camera from a sensor_msgs/CameraInfo, unless input.intrinsics gives it."""
@@ -126,6 +139,24 @@ class ScanDecoder:
 def laser_points(ranges: Floats, angles: Floats) -> Floats:
     """The (n, 2) float32 end points of beams with (n,) ranges in metres and angles in radians."""
     return np.stack([ranges * np.cos(angles), ranges * np.sin(angles)], axis=1).astype(np.float32)
+
+
+def _ranges_and_intensities(message: Any, min_range: np.float32) -> tuple[Floats, Floats]:
+    """A value for each beam; perhaps no intensities. Of several echoes, the first that is not too close is taken."""
+    intensities = getattr(message, "intensities", ())
+    if not (len(message.ranges) and hasattr(message.ranges[0], "echoes")):
+        return np.asarray(message.ranges, np.float32), np.asarray(intensities, np.float32)
+    ranges = np.full(len(message.ranges), np.nan, np.float32)
+    strengths = np.zeros(len(ranges) if len(intensities) == len(ranges) else 0, np.float32)
+    nearest = max(float(min_range), 1e-9)
+    for beam, returns in enumerate(message.ranges):
+        for echo, distance in enumerate(returns.echoes):
+            if nearest <= distance < np.inf:
+                ranges[beam] = distance
+                if len(strengths) and echo < len(intensities[beam].echoes):
+                    strengths[beam] = intensities[beam].echoes[echo]
+                break
+    return ranges, strengths
 
 
 def _header(message: Any) -> tuple[int, str]:

@@ -73,7 +73,8 @@ def read_depth_image(file: Path | io.BytesIO, name: object) -> NDArray[Any]:
     except InputError:
         raise
     except Exception as error:  # Pillow raises whatever a damaged file leads it to.
-        raise InputError(f"{name} cannot be read as an image ({getattr(error, 'strerror', None) or error}).") from error
+        reason = getattr(error, "strerror", None) or "it is damaged, or is not PNG, TIFF or PGM"
+        raise InputError(f"{name} cannot be read as an image: {reason}.") from error
 
 
 def to_metres(pixels: NDArray[Any], units_per_metre: float) -> Floats:

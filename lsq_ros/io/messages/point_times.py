@@ -12,7 +12,18 @@ from lsq_ros.support.errors import InputError
 
 # Point times that span more than this are not times within one sweep.
 MAX_SWEEP_SECONDS = 2.0
-_NAMES = ("time", "t", "offset_time", "timestamp", "time_stamp", "timestamps", "time_offset", "point_time", "stamp")
+_NAMES = (
+    "time",
+    "t",
+    "offset_time",
+    "timestamp",
+    "time_stamp",
+    "timestamps",
+    "time_offset",
+    "point_time",
+    "stamp",
+    "gps_time",
+)
 _UNITS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9}
 # Spinning lidars turn at 5 Hz or more.
 _USUAL_SWEEP_SECONDS = 0.25

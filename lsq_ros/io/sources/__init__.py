@@ -4,7 +4,7 @@ from pathlib import Path
 
 from lsq_ros.config import Config
 from lsq_ros.io.bags import is_bag, open_bag
-from lsq_ros.io.clouds import READERS
+from lsq_ros.io.clouds import has_cloud_suffix
 from lsq_ros.io.sources.bag import BagSource
 from lsq_ros.io.sources.carmen import CarmenSource
 from lsq_ros.io.sources.folders import DepthFolderSource, ScanFolderSource, find_file, find_scan_files
@@ -29,11 +29,11 @@ def open_source(path: str | Path, config: Config) -> Source:
         return BagSource(open_bag(found), config.input)
     if found.is_dir():
         raise InputError(
-            f"{path} holds no bag (.mcap, .db3, .bag), no scans (.bin, .ply, .pcd) and no depth.txt. "
+            f"{path} holds no bag (.mcap, .db3, .bag), no scans (.bin, .ply, .pcd, .las, .xyz) and no depth.txt. "
             "Give the folder that holds them, or name a log file."
         )
     if found.name.lower() == "depth.txt":
         return DepthFolderSource(found, config.input)
-    if found.suffix.lower() in READERS:
+    if has_cloud_suffix(found):
         raise InputError(f"{path} is one cloud. Give its folder to replay, or align two with `lsq register`.")
     return CarmenSource(found, config.input)

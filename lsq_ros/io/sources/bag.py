@@ -16,7 +16,7 @@ from lsq_ros.io.sources.bag_survey import BagSurvey
 from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.slam.records import Observation
 from lsq_ros.slam.scan_gate import ScanGate
-from lsq_ros.slam.scans import DroppedScan, Scan
+from lsq_ros.slam.scans import DroppedScan
 from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -78,18 +78,12 @@ class BagSource(Source):
         }
 
     def _decode_scan(self, record: Record, gate: ScanGate, decoder: ScanDecoder) -> Iterator[DroppedScan]:
-        decoders: dict[str, Callable[[Any], Scan]] = {
-            topics.CLOUD: decoder.cloud,
-            topics.LASER: decoder.laser,
-            topics.IMAGE: decoder.depth,
-            topics.COMPRESSED_IMAGE: decoder.compressed_depth,
-        }
         stamp = record.time
         try:
             message = self.bag.decode(record.topic, record.raw)
             if self.survey.unstamped:
                 message.header.stamp.sec, message.header.stamp.nanosec = divmod(record.time, 10**9)
             stamp = stamp_of(message)
-            gate.add_scan(decoders.get(record.topic.type, decoder.livox)(message))
+            gate.add_scan(decoder.decode(message))
         except InputError as error:
             yield DroppedScan(stamp, str(error))

@@ -12,6 +12,7 @@ from lsq_ros.support.errors import InputError
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 LASER = "sensor_msgs/msg/LaserScan"
+MULTI_ECHO_LASER = "sensor_msgs/msg/MultiEchoLaserScan"
 IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
@@ -19,13 +20,20 @@ IMU = "sensor_msgs/msg/Imu"
 ODOMETRY = "nav_msgs/msg/Odometry"
 OBSERVATION = "lsq_ros/msg/LandmarkObservation"
 
-_SENSORS: dict[str, Sensor] = {CLOUD: "lidar3d", LASER: "laser2d", IMAGE: "depth", COMPRESSED_IMAGE: "depth"}
+_SENSORS: dict[str, Sensor] = {
+    CLOUD: "lidar3d",
+    LASER: "laser2d",
+    MULTI_ECHO_LASER: "laser2d",
+    IMAGE: "depth",
+    COMPRESSED_IMAGE: "depth",
+}
 # What drivers call their output, in any namespace, best first.
 _CONVENTIONAL_SCANS = (
     r"/(velodyne_points|rslidar_points|points_raw|lidar_points|pandar|hesai_points|livox/lidar)$"
     r"|/(ouster|os\d?(_cloud)?(_node)?|[^/]*lidar[^/]*)/points$|^/points$",
     r"/scan$",
     r"/base_scan$",
+    r"/(horizontal_laser_2d|echoes)$",
     r"/depth/image(_rect)?(_raw)?$",
     r"/(aligned_depth_to_color|depth_registered)/image(_rect)?(_raw)?$|/depth/depth_registered$",
     r"/depth/image(_rect)?(_raw)?/compressedDepth$",
@@ -122,14 +130,16 @@ def _holds_scans(bag: Bag, topic: Topic) -> bool:
         first = next((message for _, message in bag.decoded([topic.name], 5)), None) if topic.type == IMAGE else None
         has_camera = any(other.type == CAMERA_INFO for other in bag.topics.values())
         return first is not None and is_depth_encoding(first.encoding) and (has_camera or first.encoding != "mono16")
-    others = sum(other.count > 0 and other.type in (CLOUD, LASER) for other in bag.topics.values()) > 1
+    others = (
+        sum(other.count > 0 and other.type in (CLOUD, LASER, MULTI_ECHO_LASER) for other in bag.topics.values()) > 1
+    )
     if topic.type == CLOUD and others:
         return first_frame(bag, topic) not in _WORLD_FRAMES  # Another node's output.
     return sensor_of(topic) is not None
 
 
 def _what_is_needed(bag: Bag) -> str:
-    advice = "Replay needs a PointCloud2, a LaserScan, a Livox CustomMsg or a depth Image with its CameraInfo."
+    advice = "Replay needs a PointCloud2, a LaserScan or MultiEchoLaserScan, a Livox CustomMsg, or a depth Image."
     for topic in bag.topics.values():
         if re.search(r"packet|VelodyneScan|PandarScan|RslidarScan|UdpFrame", topic.type + topic.name, re.IGNORECASE):
             advice += (

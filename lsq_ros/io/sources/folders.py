@@ -1,29 +1,43 @@
 """Folders of point cloud files, and of depth images in the TUM layout."""
 
+import logging
+import os
 import re
 from collections.abc import Callable, Iterator
-from datetime import datetime, timezone
+from dataclasses import replace
 from itertools import islice
 from pathlib import Path
 
+import numpy as np
+
 from lsq_ros.config.input import InputConfig
 from lsq_ros.io import limits
-from lsq_ros.io.clouds import READERS, read_fields
+from lsq_ros.io.cells import SPACE
+from lsq_ros.io.clouds import READERS, SHARED_SUFFIXES, read_fields
+from lsq_ros.io.clouds.raw import detect_columns
 from lsq_ros.io.messages import ScanDecoder
 from lsq_ros.io.messages.depth import read_depth_image
 from lsq_ros.io.sources.source import Event, Source
-from lsq_ros.io.tables import read_table
+from lsq_ros.io.stamp_order import warn_of_restart
+from lsq_ros.io.tables import read_rows
 from lsq_ros.io.text import in_natural_order, parse_stamp, read_lines
 from lsq_ros.slam.scans import DroppedScan, ReadyScan, Scan
 from lsq_ros.support.errors import InputError
 
-_SCAN_FOLDERS = (".", "velodyne", "velodyne_points/data", "data", "scans", "points", "lidar", "pcd")
+_log = logging.getLogger(__name__)
+
+_SCAN_FOLDERS = (".", "velodyne", "velodyne_points/data", "data", "scans", "points", "lidar", "pcd", "LIDAR_TOP")
+_OUR_OUTPUTS = ("map.ply", "map.las")
+# The first files that are asked for a folder's .bin layout. A nearly empty scan cannot tell by itself.
+_LAYOUT_SAMPLES = 5
 _INTRINSICS_FILES = ("camera-intrinsics.txt", "intrinsics.txt")
 # The TUM RGB-D data set's default camera, and its depth units a metre.
 _TUM_INTRINSICS = "525 525 319.5 239.5"
 _TUM_SCALE = 5000.0
+_IMAGE_NAME = re.compile(r"\.(png|pgm|tiff?)\b", re.IGNORECASE)
 _STAMP_AND_FILE = re.compile(r"""["']?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)["']?[\s,;|]+["']?(.*?)["']?[\s,;|]*""", re.I)
-_DATE = re.compile(r"(\d{4}-\d\d-\d\d)[ T](\d\d:\d\d:\d\d)(\.\d+)?")
+# Seconds or a smaller unit since 1970. nuScenes puts the sensor's name before it.
+_STAMP_IN_NAME = re.compile(r"(?:.*__)?([1-8]\d{8,18}(?:\.\d+)?)(?:\.pcd)?")
 
 
 class _FileSource(Source):
@@ -56,10 +70,15 @@ class ScanFolderSource(_FileSource):
     def __init__(self, files: list[Path], config: InputConfig) -> None:
         decoder = ScanDecoder(config)
         if _named_by_stamp(files):
-            files = sorted(files, key=lambda file: parse_stamp(file.stem))
+            files = sorted(files, key=_stamp_in_name)
         stamps, origin = _scan_stamps(files, config)
-        super().__init__(files[0].parent, stamps, files, lambda t, file: decoder.points(t, "lidar", read_fields(file)))
+        columns = config.bin_columns or _bin_columns(files)
+        super().__init__(
+            files[0].parent, stamps, files, lambda t, file: decoder.points(t, "lidar", read_fields(file, columns))
+        )
         self._description = {"scans": f"{len(files)} {files[0].suffix} files", "stamps": origin}
+        if columns and files[0].suffix.lower() == ".bin":
+            self._description["scans"] += f", with {columns} values for each point"
 
 
 class DepthFolderSource(_FileSource):
@@ -89,13 +108,33 @@ def find_file(folder: Path, *names: str) -> Path | None:
 
 
 def find_scan_files(folder: Path) -> list[Path]:
-    """The clouds of the most frequent format, in the folder or in a usual folder below it."""
-    for place in (folder / name for name in _SCAN_FOLDERS if (folder / name).is_dir()):
-        visible = [path for path in place.iterdir() if not path.name.startswith(".") and path.name != "map.ply"]
-        files = max(([path for path in visible if path.suffix.lower() == suffix] for suffix in READERS), key=len)
-        if files:
-            return in_natural_order(files)
+    """The clouds of the most frequent format, in the folder or in a usual folder below it.
+
+    Files such as .txt and .csv count only where there is no other format, and only if they are numbered.
+    """
+    places = [folder / name for name in _SCAN_FOLDERS if (folder / name).is_dir()]
+    for shared in (False, True):
+        suffixes = [suffix for suffix in READERS if (suffix in SHARED_SUFFIXES) == shared]
+        for place in places:
+            paths = [
+                path for path in place.iterdir() if not path.name.startswith(".") and path.name not in _OUR_OUTPUTS
+            ]
+            paths = [path for path in paths if not shared or path.stem[-1].isdigit()]
+            files = max(([path for path in paths if path.suffix.lower() == suffix] for suffix in suffixes), key=len)
+            if len(files) > shared:
+                return in_natural_order(files)
     return []
+
+
+def _bin_columns(files: list[Path]) -> int:
+    """The layout of a folder's .bin files; 0 if each must tell for itself."""
+    for file in files[:_LAYOUT_SAMPLES]:
+        if file.suffix.lower() == ".bin" and os.access(file, os.R_OK) and file.is_file():
+            if columns := detect_columns(
+                np.fromfile(file, "<f4", min(file.stat().st_size // 4, limits.MAX_SCAN_POINTS))
+            ):
+                return columns
+    return 0
 
 
 def _scan_stamps(files: list[Path], config: InputConfig) -> tuple[list[int], str]:
@@ -107,42 +146,43 @@ def _scan_stamps(files: list[Path], config: InputConfig) -> tuple[list[int], str
             raise InputError(f"{times} has {len(stamps)} times for {len(files)} scans. Give one line for each scan.")
         return stamps, f"from {times.name}"
     if _named_by_stamp(files):
-        return [parse_stamp(file.stem) for file in files], "from the files' names"
+        return list(map(_stamp_in_name, files)), "from the files' names"
     period = round(config.scan_period * 1e9)
     return [index * period for index in range(len(files))], f"every {config.scan_period:g} s (there is no times.txt)"
 
 
 def _named_by_stamp(files: list[Path]) -> bool:
-    return all(re.fullmatch(r"[1-8]\d{8,18}(\.\d+)?", file.stem) for file in files)
+    return all(_STAMP_IN_NAME.fullmatch(file.stem) for file in files)
+
+
+def _stamp_in_name(file: Path) -> int:
+    return parse_stamp(_STAMP_IN_NAME.sub(r"\1", file.stem))
 
 
 def _read_times(path: Path) -> list[int]:
     """Seconds, or the dates of KITTI's raw data, which are taken as UTC."""
-    dates = [_DATE.fullmatch(line.strip()) for line in islice(read_lines(path), limits.MAX_TABLE_ROWS) if line.strip()]
-    if dates and all(dates):
-        try:
-            return [_date_stamp(*date.groups("0")) for date in dates if date]
-        except ValueError as error:
-            raise InputError(f"{path} has an impossible date ({error}). Mend it.") from None
-    table = read_table(path, single_column=True)
-    if table.values.shape[1] != 1:
-        raise table.refusal(0, "give one time in seconds on each line")
-    return list(map(int, table.stamps(0)))
-
-
-def _date_stamp(day: str, time: str, fraction: str) -> int:
-    seconds = datetime.fromisoformat(f"{day} {time}").replace(tzinfo=timezone.utc).timestamp()
-    return parse_stamp(str(int(seconds))) + parse_stamp(fraction)
+    rows = read_rows(path, single_column=True)
+    if all(":" in row for row in rows.rows):  # The space in a date is no separator.
+        rows = replace(rows, rows=[row.replace(" ", SPACE) for row in rows.rows])
+    elif rows.select(range(rows.common_width(with_text=True))).values.shape[1] != 1:
+        raise rows.refusal(0, "give one time in seconds on each line")
+    stamps = rows.stamps(0, "".join(rows.units[:1]))
+    warn_of_restart(path, stamps, rows.lines)
+    return list(map(int, stamps))
 
 
 def _read_listing(listing: Path) -> tuple[list[int], list[Path]]:
     stamps: list[int] = []
     files = []
+    lines = []
     for number, line in enumerate(read_lines(listing), 1):
         content = re.split(r"(?:^|\s)#", line)[0].strip(" \t,;|")
         match = _STAMP_AND_FILE.fullmatch(content) if len(content) < 4096 else None
-        if not content or not (match or stamps or content[0].isdigit()):
-            continue  # A comment, or a title above the rows.
+        if not content:
+            continue
+        if not (match or stamps or content[0].isdigit() or _IMAGE_NAME.search(content)):
+            _log.info("%s, line %d is taken as a title: %.60r", listing, number, content)
+            continue
         try:
             if not match:
                 raise ValueError
@@ -150,9 +190,11 @@ def _read_listing(listing: Path) -> tuple[list[int], list[Path]]:
         except ValueError:
             raise InputError(f"{listing}, line {number}: expected a time in seconds and an image's name.") from None
         files.append(listing.parent / match[2].strip().replace("\\", "/"))
+        lines.append(number)
         limits.check_limit(len(files), limits.MAX_TABLE_ROWS, "rows", listing)
     if not files:
         raise InputError(f"{listing} lists no images. Each line needs a time in seconds and an image's name.")
+    warn_of_restart(listing, np.array(stamps), lines)
     return stamps, files
 
 
