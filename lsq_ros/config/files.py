@@ -61,6 +61,11 @@ def read_file(path: Path | str) -> dict[str, Value]:
                 raise InputError(f"{setting.key} has no value; give it {setting.allowed}, or remove the line.")
             value = setting.read("" if entry.text is None else entry.text)
         except InputError as error:
+            # A tab of the wrong width may still be YAML, but puts keys in another section.
+            if plain(entry.key) not in settings() and (tab := _tab_among_spaces(_read_lines(path), entry.line)):
+                raise InputError(
+                    f"{path}, line {tab}: it is indented with a tab. Indent it with spaces. {error}"
+                ) from None
             raise InputError(f"{path}, line {entry.line}: {error}") from None
         earlier, rival = chosen.get(setting.key, (value, entry))
         if earlier != value and _precedence(rival) == _precedence(entry):
@@ -147,8 +152,11 @@ def _our_entries(entries: list[_Entry], path: Path) -> list[_Entry]:
 
 def _parse(path: Path) -> list[_Entry]:
     """Keeps each value as its text, so that the setting's type decides what `off`, `1e-3` or `0,5` means."""
+    lines = _read_lines(path)
+    # Editors bring tabs, which YAML forbids as indentation. They do no harm unless they are mixed with spaces.
+    text = "\n".join(line.expandtabs(4) for line in lines)
     try:
-        documents = [root for root in yaml.compose_all(_read_text(path), yaml.SafeLoader) if root.value]
+        documents = [root for root in yaml.compose_all(text, yaml.SafeLoader) if root.value]
         if stray := next((root for root in documents if not isinstance(root, yaml.MappingNode)), None):
             raise InputError(
                 f"{path}, line {stray.start_mark.line + 1}: expected `key: value`, with a space after the colon."
@@ -156,9 +164,13 @@ def _parse(path: Path) -> list[_Entry]:
         entries = list(islice((entry for root in documents for entry in _walk(root, "", 1)), MAX_ENTRIES + 1))
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line + 1 if error.problem_mark else 1
-        raise InputError(
-            f"{path}, line {line}: not YAML ({error.problem}). Check the indentation and colons."
-        ) from None
+        opened = error.context_mark.line + 1 if error.context_mark else line
+        if "quoted" in (error.context or "") or "flow" in (error.context or ""):
+            raise InputError(f"{path}, line {opened}: not YAML, as a quote or a bracket is not closed.") from None
+        if tab := _tab_among_spaces(lines, line):
+            raise InputError(f"{path}, line {tab}: it is indented with a tab. Indent it with spaces.") from None
+        line = opened if "simple key" in (error.context or "") else line
+        raise InputError(f"{path}, line {line}: not YAML. Check the indentation and colons.") from None
     except (yaml.YAMLError, RecursionError):
         raise InputError(f"{path} is not a YAML configuration. `lsq config -o FILE` writes one.") from None
     if len(entries) > MAX_ENTRIES:
@@ -187,7 +199,15 @@ def _walk(node: yaml.Node, path: str, line: int) -> Iterator[_Entry]:
     yield _Entry(owner[0] if owner and owner[0] else None, key, text, line)
 
 
-def _read_text(path: Path) -> str:
+def _tab_among_spaces(lines: list[str], last: int) -> int | None:
+    """The number of the last line up to `last` that a tab indents, if spaces indent others."""
+    indents = {number: match[1] for number, line in enumerate(lines, 1) if (match := re.match(r"(\s+)[^\s#]", line))}
+    if not any(" " in indent for indent in indents.values()):
+        return None
+    return max((number for number, indent in indents.items() if "\t" in indent and number <= last), default=None)
+
+
+def _read_lines(path: Path) -> list[str]:
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -199,6 +219,6 @@ def _read_text(path: Path) -> str:
         text = data.decode(detect_encoding(data))
     except UnicodeDecodeError:
         text = data.decode("cp1252", errors="replace")
-    # Editors and web pages bring tabs and no-break spaces, which YAML forbids as indentation.
+    # Web pages bring no-break spaces, which YAML forbids as indentation.
     lines = text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a\0").splitlines()
-    return "\n".join(line.expandtabs(4).rstrip() for line in lines)
+    return [line.rstrip() for line in lines]

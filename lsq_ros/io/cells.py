@@ -30,7 +30,8 @@ def split_cells(line: str, single_column: bool, where: str) -> list[str]:
     line = line.rstrip(" \t,;|")
     words = line.split()
     unquoted = re.sub(r'"[^"]*"', "0", line)
-    separator = next((mark for mark in ";|" if mark in unquoted), "")
+    # A stray semicolon in a cell of text does not outweigh the commas.
+    separator = next((mark for mark in ";|" if unquoted.count(mark) > unquoted.count(",") // 3), "")
     if not separator and "," in unquoted:
         between_digits = all(re.fullmatch(r"[^,]*(\d,\d[^,]*)?", word) for word in words if "," in word)
         if not (between_digits and (len(words) > 1 or single_column)):
@@ -60,7 +61,7 @@ def is_text(cell: str) -> bool:
 
 def column_names(line: str) -> list[tuple[str, str]]:
     """The lower-case name of each column of a header row, and the time unit that it states, if any."""
-    line = line.lower().strip(" \t").rstrip(",;|")
+    line = line.lower().rstrip(" \t,;|")
     if separator := next((mark for mark in ";|\t," if mark in line), ""):
         cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
     else:

@@ -13,6 +13,7 @@ POSITION_NAMES = tuple(rf"(t|p|pos|p_rs_r|(.*[._/ ])?(position|translation))?[._
 _QUATERNION_NAMES = tuple(
     rf"(q|quat|q_rs|(.*[._/ ])?(quaternion|orientation|rotation))[._/ ]?{axis}" for axis in "xyzw"
 )
+_WHOLE_NUMBER = re.compile(r"\d+([.,]0+)?|\d{1,3}(\D\d{3}){2,}")
 _HEADING_NAME = r"yaw|heading|theta"
 _SECONDS_NAME = r"(.*[._/ ])?secs?"
 _NANOSECONDS_NAME = r"(.*[._/ ])?(nanosecs?|nsecs?)"
@@ -51,7 +52,7 @@ def named_columns(rows: TextRows) -> PoseColumns | None:
 def ros2_echo_columns(rows: TextRows) -> PoseColumns | None:
     """`ros2 topic echo --csv` prints no header: sec, nanosec, frame_id, perhaps child_frame_id, the pose, and more."""
     cells = rows.rows[len(rows.rows) // 2].split(" ")
-    if len(cells) < 10 or not (cells[0].isdigit() and cells[1].isdigit() and is_text(cells[2])):
+    if len(cells) < 10 or not (all(map(_WHOLE_NUMBER.fullmatch, cells[:2])) and is_text(cells[2])):
         return None
     rows.common_width(with_text=True)
     start = 4 if is_text(cells[3]) else 3

@@ -3,8 +3,9 @@
 import logging
 import re
 from array import array
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +19,15 @@ from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_PLAIN_ROW = re.compile(r"[-+\d.eE ]+")
+_PLAIN_ROW = re.compile(r" *[-+]?\d[-+\d.eE ]*")
 _PLAIN_CSV_ROW = re.compile(r"[-+\d.eE]+(,[-+\d.eE]+){2,}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}(?!\d)")
+_GROUPED_DIGITS = re.compile(rf"\d{{1,3}}([,.{SPACE}])\d{{3}}(\1\d{{3}})+")
+_OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
+# A row of units under the header.
+_UNITS_ROW = re.compile(r"([\[(]?(-|s|m|rad|m/s|empty|unit\w*)[\])]?( |$))+")
 _MAX_TITLE_LINES = 10
+_MAX_CELL_LINES = 20
 
 
 @dataclass(frozen=True)
@@ -91,11 +97,13 @@ class TextRows:
         for row, cell in enumerate(self.cells(column)):
             try:
                 is_date = ":" in cell
+                if grouped := _GROUPED_DIGITS.fullmatch(cell):
+                    cell = cell.replace(grouped[1], "")
                 stamps[row] = (
                     parse_date(cell.replace(SPACE, " ")) if is_date else parse_stamp(cell.replace(",", "."), unit)
                 )
             except ValueError:
-                raise self.refusal(row, f"{cell[:40]!r} is not a time. Give seconds, or mend the line") from None
+                raise self.refusal(row, f"{_quoted(cell)} is not a time. Give seconds, or mend the line") from None
         return stamps
 
     def refusal(self, row: int | np.integer[Any], problem: str) -> InputError:
@@ -132,7 +140,7 @@ def read_rows(path: str | Path, single_column: bool = False, limit: int = 0, cou
     headings: list[
         tuple[int, str, list[str]]
     ] = []  # The line's number, its text, and its cells unless it is a comment.
-    for number, line in enumerate(read_lines(path), 1):
+    for number, line in _records(path):
         if _PLAIN_ROW.fullmatch(line):
             cells = line.split()
         elif _PLAIN_CSV_ROW.fullmatch(line):
@@ -177,6 +185,20 @@ def parse_rows(path: str | Path, rows: Iterable[tuple[int, str]]) -> Floats:
     return np.array(values).reshape(-1, width or 1)
 
 
+def _records(path: str | Path) -> Iterator[tuple[int, str]]:
+    """Numbered lines. A spreadsheet's quoted cell may hold line breaks, and its lines are joined."""
+    lines = enumerate(read_lines(path), 1)
+    for number, line in lines:
+        if '"' in line and _OPEN_QUOTE.search(split_comment(line)[0]) and line.count('"') % 2:
+            for _, more in islice(lines, _MAX_CELL_LINES):
+                line += f" {more}"
+                if more.count('"') % 2:
+                    break
+            else:
+                raise _refusal(path, number, "a quote is not closed. Mend the line")
+        yield number, line
+
+
 def _is_title(cells: list[str], earlier: list[list[str]]) -> bool:
     """Mostly words. A first row with one slip in it, or with columns of text under a header, is no title."""
     numbers = sum(map(is_number, cells))
@@ -191,15 +213,19 @@ def _find_header(path: str | Path, headings: list[tuple[int, str, list[str]]], f
     width = _width_without_text(first_row)
     header: list[tuple[str, str]] = []
     for number, text, cells in reversed(headings):
-        columns = column_names(text)
+        columns = column_names(text.lstrip())
+        if len(columns) < width:  # A leading tab may stand for a column with no name.
+            columns = column_names(text)
         names = [name for name, _ in columns]
         are_names = all(map(is_text, names)) and len(set(names)) > len(names) / 2
         # A header may have further columns that the first row leaves empty. A comment of many words is not one.
         fits = width <= len(names) and (
             len(names) <= first_row.count(" ") + 1 or bool(cells or re.search("[,;\t]", text))
         )
-        if not header and are_names and fits:
+        if not header and are_names and fits and not _UNITS_ROW.fullmatch(" ".join(cells)):
             header = columns
+        elif cells and _UNITS_ROW.fullmatch(" ".join(cells)):
+            continue
         elif cells and len(cells) == width > 1 and not are_names and not (header and is_text(cells[0])):
             raise _not_a_number(path, number, next(cell for cell in cells if not is_number(cell)))
         elif cells and not text.lower().startswith("sep="):
@@ -219,4 +245,8 @@ def _refusal(path: str | Path, line: int, problem: str) -> InputError:
 
 
 def _not_a_number(path: str | Path, line: int, cell: str) -> InputError:
-    return _refusal(path, line, f"{cell.replace(SPACE, ' ')[:40]!r} is not a number. Mend or remove the line")
+    return _refusal(path, line, f"{_quoted(cell)} is not a number. Mend or remove the line")
+
+
+def _quoted(cell: str) -> str:
+    return "an empty cell" if cell == EMPTY else repr(cell.replace(SPACE, " ")[:40])

@@ -107,7 +107,7 @@ def test_cloud_files(name, content, tmp_path):
         ("a.pcd", PCD.format(1, "binary").replace("COUNT 1", "COUNT 99999999999"), "10,000 values a point"),
         ("a.pcd", "", "no header"),
         ("a.bin", "12345", "not whole points"),
-        ("a.las", "", "Give a .ply"),
+        ("a.obj", "", "Give one of: .bin, .ply"),
     ],
 )
 def test_bad_cloud_files(name, content, reason, tmp_path):

@@ -58,7 +58,8 @@ class Mapper:
             self.closures = Closures(config, self.estimator, self.constraints, self.archive)
             self._restore(strict)
         except (ValueError, TypeError, KeyError) as error:
-            raise InputError(f"{store.path} is damaged ({error}); use another copy") from error
+            cause = error if isinstance(error, InputError) else "a record is incomplete"
+            raise InputError(f"{store.path} is damaged ({cause}); use another copy") from error
         self._rewritten = len(self.estimator.keyframes), -1
 
     def reconfigure(self, config: Config) -> None:

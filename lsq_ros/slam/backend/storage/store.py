@@ -18,7 +18,9 @@ def resolved(path: Path | str) -> Path:
     try:
         return Path(os.path.expanduser(path)).resolve()
     except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(f"{str(path)!r} is not a usable path ({error})") from error
+        raise InputError(
+            f"{str(path)!r} is not a usable path; check it for looping links and odd characters"
+        ) from error
 
 
 class Store:

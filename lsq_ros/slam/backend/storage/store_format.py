@@ -85,14 +85,14 @@ def _check(connection: sqlite3.Connection, path: Path) -> None:
 
 
 _ADVICE = {
-    "locked": "another back-end is writing it; use a copy made by its save, or another path",
+    "locked": "it is locked, as another back-end is writing it; use a copy made by its save, or another path",
     "not a database": "it is not a map store; name a map.lsq that the back-end or `lsq replay` wrote",
     "malformed": "it is truncated or damaged; use another copy",
     "no such": "it is damaged; use another copy",
-    "full": "free some space",
+    "full": "the disk is full; free some space",
     "I/O error": "check that the disk works and has space",
-    "readonly": "choose a folder and a file that may be written",
-    "unable to open": "check the folder, its permissions and its free space",
+    "readonly": "it is read-only; choose a folder and a file that may be written",
+    "unable to open": "it cannot be opened; check the folder, its permissions and its free space",
 }
 
 
@@ -105,5 +105,6 @@ def explained(action: str, path: Path | None) -> Iterator[None]:
         raise InputError(f"cannot {action} {path}: {_ADVICE['malformed']}") from error
     except (sqlite3.Error, OSError) as error:
         cause = str(error) or "malformed"  # Python 3.10 drops a message that it cannot decode.
-        advice = next((f": {advice}" for words, advice in _ADVICE.items() if words in cause), "")
-        raise InputError(f"cannot {action} {path or 'the temporary map store'} ({cause}){advice}") from error
+        otherwise = getattr(error, "strerror", None) or _ADVICE["malformed"]
+        advice = next((advice for words, advice in _ADVICE.items() if words in cause), otherwise)
+        raise InputError(f"cannot {action} {path or 'the temporary map store'}: {advice}") from error
