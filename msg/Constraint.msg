@@ -7,6 +7,8 @@ uint8 KIND_LOOP=1
 uint8 KIND_PRIOR=2
 # The target's position in the map frame; the source and the orientation are ignored.
 uint8 KIND_POSITION=3
+# The target's attitude in any level frame. It levels a 3D map, and says nothing of position or heading.
+uint8 KIND_GRAVITY=4
 
 builtin_interfaces/Time stamp
 # The robot that was measured, as in Keyframe.

@@ -88,6 +88,9 @@ def describe_run(summary: dict[str, Any], output: Path) -> str:
     ]
     if "localized_keyframes" in summary:
         rows.append(("localised", f"{summary['localized_keyframes']} of {summary['keyframes']} keyframes"))
+    if datum := summary.get("datum"):
+        place = f"{datum['latitude']:.7f}°, {datum['longitude']:.7f}°"
+        rows.append(("GNSS", f"{summary['gnss_fixes']} fixes, {summary['gnss_jumps']} jumps rejected; origin {place}"))
     if errors := summary.get("errors"):
         figures = f"{headline(errors):.3f} m (odometry alone: {headline(summary['odometry_errors']):.3f} m)"
         rows.append(("ATE" if "ate" in errors else "relations", figures))

@@ -22,6 +22,15 @@ class BackendConfig(Section):
     association_gate: float = Field(
         0.999, ge=0.5, lt=1.0, description="The share of a landmark's true observations that pass its Mahalanobis gate."
     )
+    datum: str = Field(
+        "", description='A new map\'s origin for GNSS: "latitude longitude altitude". If empty, where the robot starts.'
+    )
+    known_landmarks: str = Field(
+        "", description="A table of surveyed landmarks, which anchor the map: id x y z, and perhaps qx qy qz qw."
+    )
+    known_landmark_sigma: float = Field(
+        0.01, gt=0.0, le=100.0, description="The accuracy of those landmarks, in metres and in radians."
+    )
     cache_megabytes: int = Field(
         64, ge=1, le=65_536, description="The memory for keyframe clouds; the rest are read from the store."
     )

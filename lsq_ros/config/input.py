@@ -18,6 +18,13 @@ class InputConfig(Section):
     imu_topic: str = Field(
         "", description="The gyro as sensor_msgs/Imu. If empty, a replay takes the conventional one."
     )
+    gnss_topic: str = Field(
+        "", description="Satellite fixes as sensor_msgs/NavSatFix. If empty, a replay takes the conventional one."
+    )
+    use_gnss: bool = Field(True, description="Place the map on the Earth by GNSS where there are fixes.")
+    gnss_sigma: float = Field(
+        5.0, gt=0.0, le=1e4, description="The horizontal accuracy, in metres, of a fix that states no covariance."
+    )
     use_wheel_odometry: bool = Field(True, description="Predict motion from wheel odometry where there is any.")
     use_gyro: bool = Field(True, description="Predict rotation from a gyro where there is one.")
     base_frame: str = Field("base_link", description="The frame whose pose is estimated. If empty, the sensor's own.")
@@ -37,6 +44,16 @@ class InputConfig(Section):
     )
     intrinsics: str = Field(
         "", description='A depth camera\'s "fx fy cx cy", or a file with them, in place of its own.'
+    )
+    tag_frames: str = Field(
+        "", description='The tf frames that are fixed tags, such as "tag36h11:*", or "auto" for the usual names.'
+    )
+    tag_noise: float = Field(
+        0.01, gt=0.0, le=10.0, description="The sigma of a tag's position, in metres for each metre of its range."
+    )
+    tag_angle_noise: float = Field(0.05, gt=0.0, le=10.0, description="The sigma of a tag's orientation, in radians.")
+    reflector_intensity: float = Field(
+        0.0, ge=0.0, le=1e12, description="Laser returns this intense or more are retroreflectors; 0 looks for none."
     )
     bin_columns: int = Field(
         0, ge=0, le=64, description="The float32 values of each point in a .bin cloud; 0 finds it from the content."

@@ -4,6 +4,8 @@ import json
 import logging
 import os
 import tempfile
+from dataclasses import asdict
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,9 @@ import numpy as np
 from lsq_ros.evaluation.metrics import Truth, consistency, evaluate, path_lengths
 from lsq_ros.evaluation.report import write_report
 from lsq_ros.evaluation.run import Run
+from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.io.clouds import write_ply
+from lsq_ros.io.georeferenced import write_geojson, write_georeferenced_las
 from lsq_ros.io.graphs import write_g2o
 from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.io.sources import Source
@@ -69,6 +73,10 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         "interrupted": interrupted,
         "drop_reasons": dict(pipeline.dropped.most_common(10)),
     }
+    if datum := backend.datum:
+        summary["datum"] = {name: None if np.isnan(value) else value for name, value in asdict(datum).items()}
+        summary["gnss_fixes"] = statistics.gnss_fixes
+        summary["gnss_jumps"] = statistics.gnss_jumps
     if pipeline.localizing:
         summary["localized_keyframes"] = pipeline.localized
     elif statistics.pieces > 1:
@@ -110,12 +118,22 @@ def write_outputs(run: Run, backend: Backend, out_dir: Path) -> None:
             write_occupancy_grid(draft / "map.yaml", backend.occupancy_grid())
         else:
             write_ply(run.map_points, draft / "map.ply")
+        if backend.datum:
+            _write_georeferenced(run, backend.datum, draft)
         with write_atomically(draft / "summary.json") as file:
             print(json.dumps(run.summary, indent=2), file=file)
         write_report(run, draft / "report.html")
         backend.save(out_dir / "map.lsq")
         for path in draft.iterdir():
             path.replace(out_dir / path.name)
+
+
+def _write_georeferenced(run: Run, datum: Datum, folder: Path) -> None:
+    write_geojson(run.trajectory, datum, folder / "trajectory.geojson")
+    if all(map(find_spec, ("laspy", "lazrs", "pyproj"))):
+        write_georeferenced_las(run.map_points, datum, folder / "map.las")
+    else:
+        _log.info("There is no map.las: it needs the `las` extra (pip install 'lsq_ros[las]').")
 
 
 def _stamp_like(truth: Truth, trajectory: Trajectory, interrupted: bool) -> Truth:

@@ -10,12 +10,13 @@ import numpy as np
 
 from lsq_ros.config import Config
 from lsq_ros.evaluation.run import ScanRecord
+from lsq_ros.io.known_landmarks import read_known_landmarks
 from lsq_ros.io.sources import Event
 from lsq_ros.io.text import format_stamp
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam.backend import Backend, BackendUpdate
 from lsq_ros.slam.frontend import Frontend, FrontendResult
-from lsq_ros.slam.records import Constraint, Observation, trajectory_of
+from lsq_ros.slam.records import Constraint, GnssFix, Observation, trajectory_of
 from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -38,6 +39,8 @@ class Pipeline:
             raise InputError("Localisation needs a map. Give the map.lsq of an earlier run with --map.")
         self.config = config
         self.backend = Backend(config, sync=False)
+        if config.backend.known_landmarks:
+            self.backend.add_known_landmarks(read_known_landmarks(config.backend.known_landmarks))
         if map_file is not None:
             self.backend.load(Path(map_file))
         used_ids = [
@@ -67,6 +70,8 @@ class Pipeline:
             self.frontend.add_gyro(*event)
         elif isinstance(event, DroppedScan):
             self._drop(*event)
+        elif isinstance(event, GnssFix):
+            self._add_gnss_fix(event)
         else:
             self._add_observation(event)
 
@@ -158,6 +163,12 @@ class Pipeline:
             )
         except InputError as error:
             self._warn_once("observation", observation.stamp, str(error))
+
+    def _add_gnss_fix(self, fix: GnssFix) -> None:
+        try:
+            self.backend.add_gnss_fix(replace(fix, robot=_ROBOT))
+        except InputError as error:
+            self._warn_once("GNSS fix", fix.stamp, str(error))
 
     def _collect_rejections(self, update: BackendUpdate) -> None:
         self.rejections += [rejection.reason for rejection in update.rejections]

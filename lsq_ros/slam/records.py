@@ -24,7 +24,7 @@ INITIAL_POSE_SENDER = (1 << 64) - 2
 
 NO_POINTS = np.zeros((0, 3), np.float32)
 
-ConstraintKind = Literal["odometry", "loop", "prior", "position"]
+ConstraintKind = Literal["odometry", "loop", "prior", "position", "gravity"]
 ObservationKind = Literal["point", "range_bearing", "bearing", "pose"]
 
 
@@ -71,7 +71,8 @@ class Constraint:
     """A measurement of `target` from `source`; or from the map frame, for a prior or a position.
 
     (`sender`, `sequence`) names it: a back-end applies it once however often it arrives. A position's
-    information covers the translation alone, in the map frame.
+    information covers the translation alone, in the map frame. For "gravity", the transform is the target's
+    attitude in any level frame, and only the rotation block of the 6×6 information is used.
     """
 
     sender: int
@@ -101,6 +102,31 @@ class Observation:
     information: Floats
     T_base_sensor: Floats
     robot: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class GnssFix:
+    """A satellite fix: WGS 84 degrees, and metres above the ellipsoid or NaN.
+
+    `covariance` is 3×3 in m², over east, north and up. `antenna` is the (3,) position of the antenna in the base.
+    """
+
+    stamp: int
+    latitude: float
+    longitude: float
+    altitude: float
+    covariance: Floats
+    antenna: Floats
+    robot: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class KnownLandmark:
+    """A surveyed landmark, by the id that observations give it. Without `has_orientation`, only its position counts."""
+
+    id: int
+    T_map_landmark: Floats
+    has_orientation: bool
 
 
 @dataclass(frozen=True, eq=False)

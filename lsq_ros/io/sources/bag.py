@@ -10,7 +10,9 @@ from typing import Any
 from lsq_ros.config.input import InputConfig
 from lsq_ros.io.bags import Bag, Record
 from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, stamp_of
+from lsq_ros.io.messages.gnss import GnssDecoder
 from lsq_ros.io.messages.observations import observation_of
+from lsq_ros.io.messages.tags import TagDecoder
 from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.io.sources.bag_survey import BagSurvey
 from lsq_ros.io.sources.source import Event, Source
@@ -21,7 +23,7 @@ from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_Handler = Callable[[Any], Event | None]
+_Handler = Callable[[Any], Event | list[Observation] | None]
 
 
 class BagSource(Source):
@@ -52,7 +54,7 @@ class BagSource(Source):
                 if name == config.topic:
                     yield from self._decode_scan(record, gate, decoder)
                 elif event := handlers[name](self.bag.decode(record.topic, record.raw)):
-                    yield event
+                    yield from event if isinstance(event, list) else [event]
             except InputError as error:
                 if name not in warned:
                     warned.add(name)
@@ -64,17 +66,26 @@ class BagSource(Source):
         """What to do with a message on each topic but that of the scans."""
         config = self.survey.config
         unnumbered = count()
+        tags = TagDecoder(config)
+
+        def add_transforms(message: Any) -> list[Observation]:
+            feed_transforms(gate, message, static=False)
+            seen = tags.observations(message, gate.transforms, config.base_frame)
+            return [replace(each, sequence=next(unnumbered)) for each in seen]
 
         def observe(message: Any) -> Observation:
             seen = observation_of(message, gate.transforms, config.base_frame)
             return seen if seen.sender else replace(seen, sequence=next(unnumbered))
 
         return {
-            **dict.fromkeys(self.survey.moving_tf, partial(feed_transforms, gate, static=False)),
+            **dict.fromkeys(self.survey.moving_tf, add_transforms),
             **dict.fromkeys(self.survey.landmark_topics, observe),
             config.camera_info_topic: decoder.set_camera,
             config.odometry_topic: partial(feed_odometry, gate),
             config.imu_topic: partial(gyro_of, gate),
+            config.gnss_topic: partial(
+                GnssDecoder(config).fix, transforms=gate.transforms, base_frame=config.base_frame
+            ),
         }
 
     def _decode_scan(self, record: Record, gate: ScanGate, decoder: ScanDecoder) -> Iterator[DroppedScan]:

@@ -6,6 +6,7 @@ from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
 from lsq_ros.io.bags import Bag
 from lsq_ros.io.messages import feed_transforms, stamp_of
+from lsq_ros.io.messages.tags import is_tag_frame
 from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.support.errors import InputError
@@ -45,6 +46,7 @@ class BagSurvey:
             "camera_info_topic": self._choose_camera_info(config),
             "odometry_topic": self._choose_odometry(config),
             "imu_topic": self._choose_imu(config),
+            "gnss_topic": self._choose_gnss(config),
         }
         self.config = config.model_copy(update=chosen)
 
@@ -69,8 +71,12 @@ class BagSurvey:
             else f"none, so poses are those of the scans' frame {self.frame}",
             "wheel odometry": config.odometry_topic or wheels,
             "gyro": config.imu_topic or "none",
+            "GNSS": config.gnss_topic or "none",
             "landmarks": ", ".join(self.landmark_topics) or "none",
         }
+        if tags := [frame for frame in self.tree.frames() if is_tag_frame(frame, config.tag_frames or "auto")]:
+            advice = "" if config.tag_frames else " are not used. If they never move, set input.tag_frames=auto"
+            found["tags"] = f"tf frames such as {tags[0]}{advice}"
         if self.unstamped:
             found["stamps"] = "the times of recording, because the scans' header stamps are zero"
         if topics.sensor_of(self.scans) == "depth":
@@ -124,6 +130,15 @@ class BagSurvey:
         for record, message in self.bag.decoded(names, 1):
             return self._if_placed("gyro", record.topic.name, message.header.frame_id)
         return ""
+
+    def _choose_gnss(self, config: InputConfig) -> str:
+        if not config.use_gnss:
+            return ""
+        names = topics.choose_companion(self.bag, topics.GNSS, config.gnss_topic)
+        candidates = [name for name, topic in self.bag.topics.items() if topic.type == topics.GNSS and topic.count]
+        if candidates and not names:
+            self.unplaced["GNSS"] = f"not used: choose one of {', '.join(candidates)} with input.gnss_topic"
+        return "".join(names)
 
     def _if_placed(self, purpose: str, topic: str, frame: str) -> str:
         if self.tree.connected(self._base, frame):

@@ -17,6 +17,7 @@ IMAGE = "sensor_msgs/msg/Image"
 COMPRESSED_IMAGE = "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
 IMU = "sensor_msgs/msg/Imu"
+GNSS = "sensor_msgs/msg/NavSatFix"
 ODOMETRY = "nav_msgs/msg/Odometry"
 OBSERVATION = "lsq_ros/msg/LandmarkObservation"
 
@@ -42,6 +43,7 @@ _CONVENTIONAL_SCANS = (
 _CONVENTIONAL_COMPANIONS = {
     ODOMETRY: (r"^/odom$", r"/wheel[_/]?odom(etry)?$", r"_controller/odom$"),
     IMU: (r"/imu/data$", r"/imu$", r"/imu/data_raw$", r""),
+    GNSS: (r"/(gps|gnss)/fix$", r"/fix$", r"^(?!.*/filtered)"),  # /gps/filtered is robot_localization's output.
 }
 _WORLD_FRAMES = ("map", "odom", "world")
 
@@ -69,7 +71,7 @@ def choose_scans(bag: Bag, wanted: str) -> tuple[Topic, list[Topic]]:
 
 
 def choose_companion(bag: Bag, kind: str, wanted: str) -> list[str]:
-    """The name of the wanted odometry or IMU topic, else that of the conventional one, else none."""
+    """The name of the wanted odometry, IMU or GNSS topic, else that of the conventional one, else none."""
     candidates = [topic for topic in bag.topics.values() if topic.type == kind and topic.count]
     chosen = named_topic(bag, wanted, kind) if wanted else _conventional(candidates, _CONVENTIONAL_COMPANIONS[kind])
     return [chosen.name] if chosen else []

@@ -3,10 +3,10 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
-from lsq_ros.slam.records import Observation
+from lsq_ros.slam.records import GnssFix, Observation
 from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan, Sensor
 
-Event = ReadyScan | DroppedScan | GyroMeasurement | Observation
+Event = ReadyScan | DroppedScan | GyroMeasurement | Observation | GnssFix
 
 
 class Source(ABC):

@@ -14,7 +14,7 @@ from lsq_ros.slam.scans import Sensor
 
 # Each in the order of its message's constants. A stream's name is also its topic's.
 SENSORS: tuple[Sensor, ...] = ("lidar3d", "laser2d", "depth", "pixels")
-CONSTRAINT_KINDS: tuple[ConstraintKind, ...] = ("odometry", "loop", "prior", "position")
+CONSTRAINT_KINDS: tuple[ConstraintKind, ...] = ("odometry", "loop", "prior", "position", "gravity")
 STREAMS: tuple[Stream, ...] = ("keyframes", "constraints", "observations")
 STATUSES = ("tracking", "degenerate", "lost", "refused")
 

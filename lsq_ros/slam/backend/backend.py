@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.slam.backend import checks
 from lsq_ros.slam.backend.graph.covariances import CovarianceReply
 from lsq_ros.slam.backend.graph.placement import checked_initial_pose
@@ -15,7 +16,7 @@ from lsq_ros.slam.backend.snapshot import Poses, Snapshot
 from lsq_ros.slam.backend.status import BackendUpdate, Statistics
 from lsq_ros.slam.backend.storage.sequences import Sequences, Stream
 from lsq_ros.slam.maps import OccupancyGrid
-from lsq_ros.slam.records import Constraint, Keyframe, Observation, index_of, trajectory_of
+from lsq_ros.slam.records import Constraint, GnssFix, Keyframe, KnownLandmark, Observation, index_of, trajectory_of
 from lsq_ros.solver import Graph, Result
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -47,7 +48,7 @@ class Backend(Session):
         return True
 
     def add_constraint(self, constraint: Constraint) -> bool:
-        """Adds odometry, a loop closure, a prior or a position. It waits until its keyframes have arrived."""
+        """Adds odometry, a loop closure, a prior, a position or gravity. It waits until its keyframes have arrived."""
         c = checks.checked_constraint(constraint)
         held = self._mapper.constraints.held.get((c.sender, c.sequence))
         if held and (held.kind, held.source, held.target) != (c.kind, c.source, c.target):
@@ -62,10 +63,22 @@ class Backend(Session):
         observation = checks.checked_observation(observation)
         if self._is_duplicate("observations", observation.sender, observation.sequence):
             return False
-        if not self._localizer:
+        if self._localizer:
+            self._localizer.add_observation(observation)
+        else:
             self._mapper.observations.add(observation)
         self.skip(observation.sender, "observations", observation.sequence, observation.sequence + 1)
         return True
+
+    def add_gnss_fix(self, fix: GnssFix) -> bool:
+        """Adds a satellite fix. False if it is not used: in localisation mode, or if it adds nothing to the last."""
+        fix = checks.checked_fix(fix)
+        return not self._localizer and self._mapper.gnss.add(fix)
+
+    def add_known_landmarks(self, landmarks: Sequence[KnownLandmark]) -> None:
+        """Anchors the map at surveyed landmarks. They are stored with it, and also hold after `load` and `reset`."""
+        self._mapper.known_landmarks.add(landmarks, self.config.backend.known_landmark_sigma)
+        self._known_landmarks += landmarks
 
     def add_odometry(self, robot: str, stamp: int, T_odom_base: Floats) -> None:
         """Adds a 4×4 pose at a stamp in ns. Optional: it places observations better than interpolated keyframes do."""
@@ -100,13 +113,13 @@ class Backend(Session):
         """
         if self._localizer:
             self._changes += self._localizer.busy
-            return self._localizer.update()
+            return self._localizer.update(self._odometry)
         mapper = self._mapper
         update = BackendUpdate()
 
         mapper.apply_constraints()
         mapper.try_commit()  # Before solving, so that a crash in a long solve loses nothing.
-        update.rejections += mapper.observations.attach(self._odometry, wait=True)
+        update.rejections += mapper.attach_measurements(self._odometry, wait=True)
         for key in list(mapper.closures.unsearched)[:max_searches]:
             mapper.estimator.solve()
             decisions = mapper.closures.search(key)
@@ -201,6 +214,11 @@ class Backend(Session):
         return self._mapper.estimator.space.planar
 
     @property
+    def datum(self) -> Datum | None:
+        """The map's origin on the Earth, once GNSS has placed it there. Its axes are then east, north and up."""
+        return self._mapper.gnss.datum
+
+    @property
     def revision(self) -> int:
         """Grows whenever the map may have changed."""
         return self._changes + self._mapper.estimator.revision
@@ -262,11 +280,13 @@ class Backend(Session):
             chi2=mapper.estimator.chi2,
             store_error=mapper.store_error,
             lost=self._localizer.lost() if self._localizer else (),
+            gnss_fixes=len(mapper.gnss.used),
+            gnss_jumps=mapper.gnss.rejected,
         )
 
     def _update_without_waiting(self) -> BackendUpdate:
         self._mapper.apply_constraints()
-        rejections = self._mapper.observations.attach(self._odometry, wait=False)
+        rejections = self._mapper.attach_measurements(self._odometry, wait=False)
         update = self.update()
         update.rejections[:0] = rejections
         return update

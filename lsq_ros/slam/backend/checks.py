@@ -1,15 +1,18 @@
 """Validates records from any front-end or a damaged file. Each check returns a clean copy, or raises InputError."""
 
 import logging
+import re
 from typing import Any, get_args
 
 import numpy as np
 
+from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.slam.records import (
     FIRST_UNNAMED_LANDMARK,
     LANDMARK_BIT,
     Constraint,
     ConstraintKind,
+    GnssFix,
     Keyframe,
     Observation,
     ObservationKind,
@@ -25,6 +28,7 @@ _MAX_METRES = 1e9
 _MAX_INFORMATION = 1e18
 # A robot's name is stored with each of its keyframes.
 _MAX_NAME_CHARACTERS = 256
+_MAX_ALTITUDE = 1e5  # Metres. Anything higher is a driver's code for "unknown".
 _MEASUREMENT_SIZES = {"point": (2, 3), "range_bearing": (2, 3), "bearing": (1, 2)}
 
 
@@ -56,7 +60,7 @@ def checked_keyframe(keyframe: Keyframe, max_points: int) -> Keyframe:
 
 
 def checked_constraint(constraint: Constraint) -> Constraint:
-    """A prior or a position names one keyframe: its source is set to its target."""
+    """A prior, a position or gravity names one keyframe: its source is set to its target."""
     name = f"constraint {constraint.sequence} of sender {constraint.sender}"
     kind = _choice(constraint.kind, ConstraintKind, f"{name}: the kind")
     source = target = checked_integer(constraint.target, 0, LANDMARK_BIT, f"{name}: the target")
@@ -64,6 +68,7 @@ def checked_constraint(constraint: Constraint) -> Constraint:
         source = checked_integer(constraint.source, 0, LANDMARK_BIT, f"{name}: the source")
         if source == target:
             raise InputError(f"{name} ties keyframe {target} to itself; to tie it to the map, send a prior")
+    sizes = {"position": (2, 3, 6), "gravity": (6,)}.get(kind, (3, 6))
     return Constraint(
         *_identity(constraint, name),
         kind,
@@ -71,7 +76,7 @@ def checked_constraint(constraint: Constraint) -> Constraint:
         source,
         target,
         checked_transform(constraint.T_source_target, f"{name}: the transform"),
-        checked_weights(constraint.information, (2, 3, 6) if kind == "position" else (3, 6), f"{name}: information"),
+        checked_weights(constraint.information, sizes, f"{name}: information"),
     )
 
 
@@ -102,6 +107,27 @@ def checked_observation(observation: Observation) -> Observation:
         checked_transform(observation.T_base_sensor, f"{name}: T_base_sensor"),
         _robot(observation.robot, name),
     )
+
+
+def checked_fix(fix: GnssFix) -> GnssFix:
+    """An altitude that is not plausible becomes NaN."""
+    name = f"the GNSS fix at {fix.stamp} ns"
+    place = checked_datum((fix.latitude, fix.longitude, fix.altitude), name)
+    covariance = checked_weights(fix.covariance, (3,), f"{name}: the covariance")
+    antenna = _numbers(fix.antenna, f"{name}: the antenna")
+    if antenna.shape != (3,) or not np.abs(antenna).max() < _MAX_METRES:
+        raise InputError(f"{name}: the antenna must be three finite numbers")
+    geodetic = place.latitude, place.longitude, place.altitude
+    return GnssFix(_stamp(fix.stamp, name), *geodetic, covariance, antenna, _robot(fix.robot, name))
+
+
+def checked_datum(values: Any, name: str) -> Datum:
+    """The place of (latitude, longitude[, altitude]), given as numbers or as text."""
+    numbers = _numbers(re.split(r"[\s,;]+", values.strip(" []()")) if isinstance(values, str) else values, name)
+    if numbers.shape not in ((2,), (3,)) or not (abs(numbers[0]) <= 90 and abs(numbers[1]) <= 360):
+        raise InputError(f"{name} must be a latitude and a longitude in degrees, then the altitude in metres")
+    altitude = numbers[2] if len(numbers) == 3 and abs(numbers[2]) < _MAX_ALTITUDE else np.nan
+    return Datum(float(numbers[0]), float(numbers[1]), float(altitude))
 
 
 def checked_transform(value: Any, name: str) -> Floats:

@@ -1,25 +1,27 @@
 """One map: its graph and its store, kept in step."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from lsq_ros.config import Config
 from lsq_ros.geometry import se3
-from lsq_ros.slam.backend.checks import checked_constraint
+from lsq_ros.slam.backend.checks import checked_constraint, checked_datum
+from lsq_ros.slam.backend.gnss.fixes import GnssFixes
 from lsq_ros.slam.backend.graph.closures import Closures
 from lsq_ros.slam.backend.graph.constraints import ConstraintId, Constraints, id_of
 from lsq_ros.slam.backend.graph.estimator import Estimator
 from lsq_ros.slam.backend.graph.placement import InitialPose, apply_initial_pose, initial_estimate, is_drawable
 from lsq_ros.slam.backend.graph.spaces import PLANAR, SPACES, SPATIAL
+from lsq_ros.slam.backend.landmarks.known import KnownLandmarks
 from lsq_ros.slam.backend.landmarks.observations import Observations
-from lsq_ros.slam.backend.landmarks.timelines import Timelines
+from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer, Timelines
 from lsq_ros.slam.backend.status import NoRoomError
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.backend.storage.store import Store
-from lsq_ros.slam.loops.view import LoopDecisions
+from lsq_ros.slam.loops.view import LoopDecisions, Rejection
 from lsq_ros.slam.maps import PosedKeyframes
 from lsq_ros.slam.records import (
     INITIAL_POSE_SENDER,
@@ -52,12 +54,15 @@ class Mapper:
         self.timelines = Timelines()
         self.constraints = Constraints(self.estimator)
         self.live_robots: set[str] = set()
+        datum = checked_datum(config.backend.datum, "backend.datum") if config.backend.datum else None
         try:
             self.archive = Archive(store, config.backend.cache_megabytes << 20)
             self.observations = Observations(config.backend, self.estimator, self.timelines, self.archive)
+            self.known_landmarks = KnownLandmarks(self.estimator, self.observations.landmarks, self.archive)
+            self.gnss = GnssFixes(self.estimator, self.timelines, self.archive, datum)
             self.closures = Closures(config, self.estimator, self.constraints, self.archive)
             self._restore(strict)
-        except (ValueError, TypeError, KeyError) as error:
+        except (ValueError, TypeError, KeyError, AssertionError) as error:
             cause = error if isinstance(error, InputError) else "a record is incomplete"
             raise InputError(f"{store.path} is damaged ({cause}); use another copy") from error
         self._rewritten = len(self.estimator.keyframes), -1
@@ -149,6 +154,13 @@ class Mapper:
         """Adds to the graph the constraints whose keyframes have arrived."""
         self.closures.constraints_applied(self.constraints.apply())
 
+    def attach_measurements(self, odometry: Mapping[str, OdometryBuffer], wait: bool) -> list[Rejection]:
+        """Adds the landmark observations and GNSS fixes whose keyframes are known. Without `wait`, all that can be."""
+        rejections = self.observations.attach(odometry, wait)
+        self.known_landmarks.apply()
+        self.gnss.attach(odometry, wait)
+        return rejections
+
     def apply_loop_decisions(self, decisions: LoopDecisions) -> None:
         """Disables the retracted closures, and adds the accepted ones as constraints."""
         self.set_enabled([id_of(self.closures.by_pair[pair]) for pair in decisions.retracted], False)
@@ -196,6 +208,8 @@ class Mapper:
     def _relink(self) -> None:
         self.constraints.relink()
         self.observations.landmarks.relink()
+        self.known_landmarks.relink()
+        self.gnss.relink()
 
     def _add_placeholder_keyframes(self, constraint: Constraint, keys: list[int]) -> None:
         """Adds keyframes with no points, whose odometry poses come from chaining the constraints."""
@@ -224,6 +238,8 @@ class Mapper:
             self.constraints.add(constraint, enabled)
         applied = self.constraints.apply(move=False)
         self.observations.restore(stored)
+        self.known_landmarks.restore()
+        self.gnss.restore()
         if rows:
             estimator.optimize()
         estimator.moved.clear()

@@ -14,6 +14,7 @@ from lsq_ros.slam.backend.status import BackendUpdate
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
 from lsq_ros.slam.backend.storage.store import Store, resolved
 from lsq_ros.slam.maps import Maps
+from lsq_ros.slam.records import KnownLandmark
 from lsq_ros.support.errors import InputError
 
 Self = TypeVar("Self", bound="Session")
@@ -28,6 +29,7 @@ class Session(ABC):
         self._sync = sync
         self._odometry: defaultdict[str, OdometryBuffer] = defaultdict(OdometryBuffer)
         self._initial_poses: dict[str, InitialPose] = {}  # Initial poses that wait for their robot's first keyframe.
+        self._known_landmarks: list[KnownLandmark] = []
         self._duplicates = 0
         self._changes = 0
         self._closed = False
@@ -99,7 +101,9 @@ class Session(ABC):
     def _open(self, path: Path | None, writable: bool, strict: bool = False) -> Mapper:
         store = Store(path, writable, self._sync)
         try:
-            return Mapper(self.config, store, strict)
+            mapper = Mapper(self.config, store, strict)
+            mapper.known_landmarks.add(self._known_landmarks, self.config.backend.known_landmark_sigma)
+            return mapper
         except BaseException:
             store.close()
             raise

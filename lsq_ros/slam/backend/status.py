@@ -28,6 +28,7 @@ class Statistics:
     `pieces` counts the graph's connected components, `waiting` the constraints and observations without their
     keyframes, and `unsearched` the keyframes that the next update will search for loops. `lost` names the robots that
     localisation has not found.
+    `gnss_fixes` are in the graph, and `gnss_jumps` were rejected.
     """
 
     keyframes: int
@@ -42,3 +43,5 @@ class Statistics:
     chi2: float
     store_error: str
     lost: tuple[str, ...]
+    gnss_fixes: int = 0
+    gnss_jumps: int = 0

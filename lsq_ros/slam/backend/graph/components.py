@@ -20,10 +20,11 @@ class MapComponent:
     placed: bool
     pose_priors: int = 0
     positions: list[Constraint] = field(default_factory=list)
+    gnss_fixes: int = 0
 
     @property
     def has_prior(self) -> bool:
-        return bool(self.pose_priors or self.positions)
+        return bool(self.pose_priors or self.positions or self.gnss_fixes)
 
 
 class MapComponents:
@@ -53,6 +54,10 @@ class MapComponents:
         else:
             component.positions.append(prior)
 
+    def add_gnss_fix(self, key: int) -> None:
+        self._any_prior = True
+        self.of[key].gnss_fixes += 1
+
     def join(self, a: int, b: int) -> None:
         small, large = sorted((self.of[a], self.of[b]), key=lambda component: len(component.members))
         if small is large:
@@ -62,6 +67,7 @@ class MapComponents:
         large.members += small.members
         large.positions += small.positions
         large.pose_priors += small.pose_priors
+        large.gnss_fixes += small.gnss_fixes
         large.placed |= small.placed
         if small.age_rank < large.age_rank:
             large.root = small.root
@@ -69,7 +75,12 @@ class MapComponents:
 
     def priority(self, component: MapComponent) -> tuple[bool, int, bool, bool, int, int]:
         """A sort key. When two components join, the one of lower priority is moved onto the other."""
-        tied = component.pose_priors > 0, len(component.positions), self.in_map(component), component.placed
+        tied = (
+            component.pose_priors > 0,
+            len(component.positions) + component.gnss_fixes,
+            self.in_map(component),
+            component.placed,
+        )
         return *tied, -component.age_rank[0], len(component.members)
 
     def in_map(self, component: MapComponent) -> bool:

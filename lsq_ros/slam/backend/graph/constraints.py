@@ -4,12 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lsq_ros.factors.priors import GravityPrior
+from lsq_ros.geometry import so3
 from lsq_ros.slam.backend.graph.estimator import Estimator, PendingFactor
-from lsq_ros.slam.records import Constraint
+from lsq_ros.slam.records import Constraint, trajectory_of
+from lsq_ros.solver import Kernel
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
 ConstraintId = tuple[int, int]  # Sender and sequence.
+
+_GRAVITY = GravityPrior()
+# Sustained acceleration can pass for tilt, so a constraint beyond three sigma counts less.
+_GRAVITY_LOSS = Kernel("cauchy", 3.0)
 
 
 def id_of(constraint: Constraint) -> ConstraintId:
@@ -29,6 +36,8 @@ class Constraints:
         self._estimator = estimator
         self._waiting_for: dict[int, list[Constraint]] = {}
         self._ready: list[Constraint] = []
+        self._gravity: dict[int, list[Constraint]] = {}  # By trajectory.
+        self._suspended: set[int] = set()  # Trajectories whose gravity constraints do not act.
 
     def absent(self, constraint: Constraint) -> list[int]:
         """The keyframes that a constraint names and that have not arrived."""
@@ -55,16 +64,22 @@ class Constraints:
         # Odometry first, as a loop may be false; and in order of key, so that each join moves only one keyframe.
         ready = sorted(self._ready, key=lambda c: (c.kind != "odometry", max(c.source, c.target)))
         self._ready = []
+        if self._estimator.space.planar:
+            ready = [constraint for constraint in ready if constraint.kind != "gravity"]
         factors = [self._factor(constraint) for constraint in ready]
         for constraint, factor in zip(ready, factors, strict=True):
             self._estimator.add(factor)
             if id_of(constraint) not in self.disabled:
                 self._link(constraint, move)
                 self.loops += constraint.kind == "loop"
+            if constraint.kind == "gravity":
+                self._gravity.setdefault(trajectory_of(constraint.target), []).append(constraint)
         self.applied += ready
+        self._estimator.set_gravity_trajectories(self._trajectories_with_gravity())
         self._estimator.flush()
         self.factor_ids.update((id_of(c), m.id) for c, m in zip(ready, factors, strict=True))
-        if off := [self.factor_ids[id_of(c)] for c in ready if id_of(c) in self.disabled]:
+        self._suspend_gravity_in_fixed_maps()
+        if off := [self.factor_ids[id_of(c)] for c in ready if not self._acts(c)]:
             self._estimator.graph.enable_factors(off, False)
         return ready
 
@@ -77,7 +92,7 @@ class Constraints:
         self.disabled ^= {name}
         if name not in self.factor_ids:
             return False
-        self._estimator.graph.enable_factors([self.factor_ids[name]], enabled)
+        self._estimator.graph.enable_factors([self.factor_ids[name]], self._acts(self.held[name]))
         self._estimator.revision += 1
         if self.held[name].kind == "loop":
             self.loops += 1 if enabled else -1
@@ -87,7 +102,7 @@ class Constraints:
 
     def relink(self) -> None:
         for constraint in self.applied:
-            if id_of(constraint) in self.disabled:
+            if id_of(constraint) in self.disabled or constraint.kind == "gravity":
                 continue
             if constraint.source == constraint.target:
                 self._estimator.components.add_prior(constraint)
@@ -100,8 +115,28 @@ class Constraints:
         chi2 = self._estimator.graph.factor_chi2([self.factor_ids[name] for name in names])
         return np.where([name in self.disabled for name in names], np.nan, chi2)
 
+    def _acts(self, c: Constraint) -> bool:
+        suspended = c.kind == "gravity" and trajectory_of(c.target) in self._suspended
+        return id_of(c) not in self.disabled and not suspended
+
+    def _trajectories_with_gravity(self) -> set[int]:
+        return {each for each, held in self._gravity.items() if any(id_of(c) not in self.disabled for c in held)}
+
+    def _suspend_gravity_in_fixed_maps(self) -> None:
+        """A map that was begun without gravity keeps its frame, level or not. Gravity would only bend it."""
+        for trajectory, held in self._gravity.items():
+            component = self._estimator.components.of[held[0].target]
+            suspend = not component.has_prior and trajectory_of(component.root) not in self._gravity
+            if suspend != (trajectory in self._suspended):
+                self._suspended ^= {trajectory}
+                ids = [self.factor_ids[id_of(c)] for c in held if id_of(c) not in self.disabled]
+                self._estimator.graph.enable_factors(ids, not suspend)
+                self._estimator.revision += 1
+
     def _link(self, c: Constraint, move: bool) -> None:
         estimator = self._estimator
+        if c.kind == "gravity":
+            return
         if c.source == c.target:
             estimator.add_prior(c, move)
         elif estimator.components.of[c.source] is not estimator.components.of[c.target]:
@@ -113,6 +148,12 @@ class Constraints:
 
     def _factor(self, c: Constraint) -> PendingFactor:
         space = self._estimator.space
+        if c.kind == "gravity":
+            # A turn r of the base changes the measured up by up × r.
+            up = c.T_source_target[2, :3]
+            information = so3.hat(up) @ c.information[3:, 3:] @ so3.hat(up).T
+            information += np.outer(up, up) * np.trace(information) / 2  # Or upside down would fit as well.
+            return PendingFactor(_GRAVITY, (c.target,), up, information, _GRAVITY_LOSS)
         if c.kind == "position":
             position = space.value(space.point, c.T_source_target)
             return PendingFactor(space.position_prior, (c.target,), position, space.position_information(c.information))

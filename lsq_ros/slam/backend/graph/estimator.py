@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsq_ros.config.solver import SolverConfig
-from lsq_ros.factors.priors import GravityPrior
 from lsq_ros.slam.backend.graph.components import MapComponent, MapComponents
+from lsq_ros.slam.backend.graph.gauge import Gauge, needed_hold
 from lsq_ros.slam.backend.graph.spaces import SPATIAL, GraphSpace, fit_rigidly
 from lsq_ros.slam.records import Constraint, Keyframe, trajectory_of
 from lsq_ros.solver import (
@@ -18,15 +18,10 @@ from lsq_ros.solver import (
     Kernel,
     Result,
     Solver,
-    Status,
     Variable,
     as_keys,
 )
 from lsq_ros.support.arrays import Floats
-
-# Positions along a straight road do not constrain roll, so noise would spin the map about the road. Until a pose prior
-# arrives, the root's tilt is held to its odometry's with a sigma of 0.1 radians.
-_LEVEL_INFORMATION = np.eye(3) / 0.1**2
 
 
 @dataclass(eq=False)
@@ -61,8 +56,8 @@ class Estimator:
         self._solved_revision = 0
         self._queued: list[PendingFactor] = []
         self._gauge_candidates: set[int] = set()
-        self._fixed: set[int] = set()
-        self._levelled: dict[int, int] = {}
+        self._gauge = Gauge(self.graph)
+        self._gravity_trajectories: set[int] = set()
 
     def reconfigure(self, config: SolverConfig) -> None:
         if config != self._config:
@@ -123,20 +118,34 @@ class Estimator:
     def add_prior(self, prior: Constraint, move: bool) -> None:
         """Ties a component to the map frame, first moving it there: the solver would not converge from far away."""
         component = self.components.of[prior.target]
-        move = move and not component.pose_priors
+        move = move and not (component.pose_priors or component.gnss_fixes)
         self.components.add_prior(prior)
         self._gauge_candidates.add(component.root)
         if move and prior.kind == "prior":
             self.move(component, self.space.flatten(prior.T_source_target) @ np.linalg.inv(self.pose(prior.target)))
         elif move and len(component.positions).bit_count() == 1:  # At each doubling, so the cost per prior is constant.
-            estimated = self.poses([position.target for position in component.positions])[:, :3, 3]
+            estimated = np.array([self.pose(position.target)[:3, 3] for position in component.positions])
             measured = np.array([position.T_source_target[:3, 3] for position in component.positions])
             self.move(component, self.space.flatten(fit_rigidly(estimated, measured, upright=True)))
+
+    def add_gnss_fix(self, key: int) -> None:
+        """Ties a keyframe's component to the map frame. The caller has moved it there."""
+        self.components.add_gnss_fix(key)
+        self._gauge_candidates.add(self.components.of[key].root)
+
+    def set_gravity_trajectories(self, trajectories: set[int]) -> None:
+        """Says which trajectories have gravity constraints. A root on one of them is free to tilt."""
+        if trajectories != self._gravity_trajectories:
+            self._gravity_trajectories = trajectories
+            self._gauge_candidates.update(component.root for component in self.components.all)
+            self.revision += 1
 
     def move(self, component: MapComponent, shift: Floats) -> None:
         for keys in self.by_kind(component.members):
             self.graph.set_values(as_keys(keys), self.space.value(self.graph.kind(keys[0]), shift @ self.poses(keys)))
         self.moved.update(component.members)
+        self._gauge.release_moved(component.root)
+        self._gauge_candidates.add(component.root)
         self.revision += 1
 
     def split(self, relink: Callable[[], None]) -> None:
@@ -211,14 +220,5 @@ class Estimator:
 
     def _set_gauge(self, key: int) -> None:
         component = self.components.of[key]
-        fixed = key == component.root and not component.has_prior
-        if fixed != (key in self._fixed):
-            self.graph.set_status(as_keys([key]), Status.FIXED if fixed else Status.ACTIVE)
-            self._fixed ^= {key}
-        level = key == component.root and component.has_prior and not component.pose_priors and not self.space.planar
-        if level and key not in self._levelled:
-            up = self.keyframes[key].T_odom_base[None, 2, :3]
-            keys = np.array([[key]], np.uint64)
-            self._levelled[key] = int(self.graph.add_factors(GravityPrior(), keys, up, _LEVEL_INFORMATION)[0])
-        elif not level and key in self._levelled:
-            self.graph.remove_factors([self._levelled.pop(key)])
+        hold = needed_hold(component, self.space.planar, trajectory_of(key) in self._gravity_trajectories)
+        self._gauge.hold(self.keyframes[key], hold if key == component.root else "nothing", self.pose(key))

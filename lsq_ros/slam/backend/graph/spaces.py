@@ -5,7 +5,7 @@ from types import ModuleType
 
 import numpy as np
 
-from lsq_ros.factors import landmarks, priors
+from lsq_ros.factors import landmarks, positions, priors
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se2, se3
@@ -31,6 +31,8 @@ class GraphSpace:
     pose_prior: Factor
     position_prior: Factor
     observers: dict[str, Factor]
+    offset_position: Factor
+    point_prior: Factor
 
     @property
     def planar(self) -> bool:
@@ -119,6 +121,8 @@ PLANAR = GraphSpace(
         "range_bearing": landmarks.RangeBearing2(),
         "bearing": landmarks.Bearing2(),
     },
+    positions.OffsetPosition2(),
+    positions.PointPrior2(),
 )
 SPATIAL = GraphSpace(
     "spatial",
@@ -134,5 +138,7 @@ SPATIAL = GraphSpace(
         "range_bearing": landmarks.RangeBearing3(),
         "bearing": landmarks.Bearing3(),
     },
+    positions.OffsetPosition3(),
+    positions.PointPrior3(),
 )
 SPACES = {space.name: space for space in (PLANAR, SPATIAL)}

@@ -68,6 +68,14 @@ class Timelines:
         after = bisect_left(keyframes, stamp, key=_STAMP)
         return min(keyframes[max(after - 1, 0) : after + 1], key=lambda k: abs(k.stamp - stamp), default=None)
 
+    def distance(self, trajectory: int, start: int | None, end: int) -> float:
+        """The metres of odometry between two stamps, to the keyframes around them. `start` None is the beginning."""
+        keyframes = self.keyframes[trajectory]
+        first = 0 if start is None else max(bisect_left(keyframes, start, key=_STAMP) - 1, 0)
+        between = keyframes[first : bisect_left(keyframes, end, key=_STAMP) + 1]
+        positions = np.array([keyframe.T_odom_base[:3, 3] for keyframe in between]).reshape(-1, 3)
+        return float(np.linalg.norm(np.diff(positions, axis=0), axis=1).sum())
+
     def locate(self, robot: str, stamp: int, odometry: OdometryBuffer | None, wait: bool) -> tuple[int, Floats] | None:
         """The keyframe nearest to a stamp, and T_keyframe_base then. None if a keyframe to come would know better."""
         begun = (self.keyframes[trajectory] for trajectory in reversed(self.robots.get(robot, [])))

@@ -2,16 +2,19 @@
 
 import logging
 from collections import deque
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from lsq_ros.slam.backend.graph.placement import InitialPose
 from lsq_ros.slam.backend.graph.spaces import GraphSpace
+from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer
+from lsq_ros.slam.backend.localization.tag_poses import pose_from_tag
 from lsq_ros.slam.backend.mapper import Mapper
 from lsq_ros.slam.backend.status import BackendUpdate
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
-from lsq_ros.slam.records import Constraint, Keyframe, index_of, trajectory_of
+from lsq_ros.slam.records import Constraint, Keyframe, Observation, index_of, trajectory_of
 from lsq_ros.solver import Covariance, Graph, Solver, as_keys
 from lsq_ros.support.arrays import Floats
 
@@ -27,6 +30,11 @@ _CONSTRAINTS_KEPT = 1000
 # The least odometry drift assumed between two keyframes: (metres, radians), plus a share of the motion.
 _DRIFT_FLOOR = (0.01, 0.003)
 _DRIFT_SHARE = 0.02
+# Tag observations that wait for an update, and that are fused at one keyframe: more would share its errors.
+_MAX_TAG_OBSERVATIONS = 10
+# A tag this many sigmas from the estimate is ignored, unless this many in a row are: then the robot was moved.
+_TAG_GATE_SIGMAS = 5.0
+_TAGS_UNTIL_MOVED = 3
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -45,6 +53,8 @@ class LocalizationState:
     keyframe: Keyframe
     unlocated: deque[int] = field(default_factory=lambda: deque(maxlen=_POSES_KEPT))
     misses: int = 0
+    tags_fused: int = 0
+    tags_ignored: int = 0
 
 
 class Localizer:
@@ -59,11 +69,12 @@ class Localizer:
         self._pending: deque[Keyframe] = deque()
         self._constraints: dict[tuple[int, int], Constraint] = {}
         self._rematch: set[str] = set()
+        self._tags: dict[str, deque[Observation]] = {}
 
     @property
     def busy(self) -> bool:
         """Whether the next update has anything to match."""
-        return bool(self._pending or self._rematch)
+        return bool(self._pending or self._rematch or any(self._tags.values()))
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
         self.received.add("keyframes", trajectory_of(keyframe.key), index_of(keyframe.key), index_of(keyframe.key) + 1)
@@ -76,6 +87,11 @@ class Localizer:
         self._constraints[constraint.source, constraint.target] = constraint
         if len(self._constraints) > _CONSTRAINTS_KEPT:
             del self._constraints[next(iter(self._constraints))]
+
+    def add_observation(self, observation: Observation) -> None:
+        """Only tags with an id and a whole pose are used."""
+        if observation.kind == "pose" and observation.landmark_id is not None:
+            self._tags.setdefault(observation.robot, deque(maxlen=_MAX_TAG_OBSERVATIONS)).append(observation)
 
     def latest(self, robot: str) -> Keyframe | None:
         return self.robots[robot].keyframe if robot in self.robots else None
@@ -117,15 +133,19 @@ class Localizer:
             robot for robot, state in self.robots.items() if state.unlocated or state.misses >= _MISSES_UNTIL_LOST
         )
 
-    def update(self) -> BackendUpdate:
+    def update(self, odometry: Mapping[str, OdometryBuffer] | None = None) -> BackendUpdate:
         update = BackendUpdate(self._mapper.estimator.chi2)
         for robot in sorted(self._rematch):
             self._match(self.robots[robot], update)
         while self._pending:
             keyframe = self._pending.popleft()
             if self._predict(keyframe):
+                if not self._pending:  # Tags first: a scan match then starts from where they put the robot.
+                    self._use_tags(keyframe.robot, odometry or {})
                 self._match(self.robots[keyframe.robot], update)
         self._rematch.clear()
+        for robot in self.robots:
+            self._use_tags(robot, odometry or {})
         return update
 
     def _predict(self, keyframe: Keyframe) -> bool:
@@ -149,6 +169,7 @@ class Localizer:
             state.unlocated.append(keyframe.key)
         if keyframe.stamp >= state.keyframe.stamp:
             state.keyframe = keyframe
+            state.tags_fused = 0
         return state.keyframe is keyframe
 
     def _drift(self, previous: Keyframe, keyframe: Keyframe, step: Floats) -> Floats:
@@ -186,6 +207,39 @@ class Localizer:
         if guided and live.covariance is not None:
             estimates.append((live.T_map_base, np.linalg.inv(live.covariance)))
         self._locate(state, *self._fuse(estimates))
+
+    def _use_tags(self, robot: str, odometry: Mapping[str, OdometryBuffer]) -> None:
+        state = self.robots[robot]
+        buffer = odometry.get(robot, OdometryBuffer())
+        tags = self._tags.get(robot, deque())
+        for _ in range(len(tags)):
+            tag = tags.popleft()
+            T_odom_base = state.keyframe.T_odom_base if tag.stamp == state.keyframe.stamp else buffer.at(tag.stamp)
+            if T_odom_base is not None:
+                T_keyframe_base = np.linalg.inv(state.keyframe.T_odom_base) @ T_odom_base
+                if measured := pose_from_tag(self._mapper, tag, T_keyframe_base):
+                    self._fuse_tag(state, *measured)
+            elif tag.stamp > max([state.keyframe.stamp, *buffer.stamps[-1:]]):
+                tags.append(tag)  # Its odometry is still to come.
+
+    def _fuse_tag(self, state: LocalizationState, T_map_base: Floats, covariance: Floats) -> None:
+        live = self.live_poses[state.keyframe.key]
+        if live.covariance is not None:
+            error = self._space.geometry.log(
+                self._space.value(self._space.pose, np.linalg.inv(live.T_map_base) @ T_map_base)
+            )
+            if error @ np.linalg.solve(live.covariance + covariance, error) < _TAG_GATE_SIGMAS**2:
+                state.tags_ignored = 0
+                state.tags_fused += 1
+                if state.tags_fused <= _MAX_TAG_OBSERVATIONS:
+                    estimates = (live.T_map_base, live.covariance), (T_map_base, covariance)
+                    self._locate(state, *self._fuse([(pose, np.linalg.inv(each)) for pose, each in estimates]))
+                return
+            state.tags_ignored += 1
+            if state.tags_ignored < _TAGS_UNTIL_MOVED and state.misses < _MISSES_UNTIL_LOST:
+                return
+        state.tags_ignored = 0
+        self._locate(state, T_map_base, covariance)
 
     def _fuse(self, estimates: list[tuple[Floats, Floats]]) -> tuple[Floats, Floats]:
         """The pose and covariance that best agree with several (pose, information)."""

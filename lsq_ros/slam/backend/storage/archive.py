@@ -17,7 +17,7 @@ from lsq_ros.slam.backend.checks import (
 )
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
 from lsq_ros.slam.backend.storage.store import Store
-from lsq_ros.slam.backend.storage.store_format import CLOUD_ENCODING
+from lsq_ros.slam.backend.storage.store_format import CLOUD_ENCODING, OPTIONAL_TABLES
 from lsq_ros.slam.records import NO_POINTS, AttachedObservation, Constraint, Keyframe, Observation
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -50,6 +50,7 @@ class Archive:
         self._unwritten_clouds: dict[int, Floats] = {}
         self._cache: OrderedDict[int, Floats] = OrderedDict()
         self._cached_bytes = 0
+        self._tables = {name for (name,) in store.read("SELECT name FROM sqlite_master WHERE type = 'table'")}
 
     def mark_received(self, stream: str, sender: int, start: int, stop: int) -> None:
         """Counts sequence numbers as received."""
@@ -66,7 +67,7 @@ class Archive:
             start, stop = self.received.of(stream, sender).around(first) or (first, first)
             inside = "DELETE FROM received WHERE stream = ? AND sender = ? AND start >= ? AND start < ?"
             self.store.write(inside, stream, _signed(sender), start, stop)
-            self._insert("received", "stream, sender, start, stop", stream, _signed(sender), start, stop)
+            self.insert("received", "stream, sender, start, stop", stream, _signed(sender), start, stop)
         self._unwritten_received = ReceivedRecords()
 
     def commit(self) -> None:
@@ -80,22 +81,22 @@ class Archive:
         self._unwritten_clouds.clear()
 
     def put_meta(self, name: str, value: str) -> None:
-        self._insert("meta", "name, value", name, value)
+        self.insert("meta", "name, value", name, value)
 
     def meta(self) -> dict[str, str]:
         return dict(self.store.read("SELECT name, value FROM meta"))
 
     def put_keyframe(self, k: Keyframe, placed: bool) -> None:
-        transforms = _blob(k.T_odom_base), _blob(k.T_base_sensor)
-        self._insert("keyframes", _KEYFRAME, k.key, k.stamp, k.sensor, *transforms, k.robot, placed)
+        transforms = to_blob(k.T_odom_base), to_blob(k.T_base_sensor)
+        self.insert("keyframes", _KEYFRAME, k.key, k.stamp, k.sensor, *transforms, k.robot, placed)
         data = k.points.astype("<f4").tobytes()
-        self._insert("clouds", "key, encoding, crc32, points", k.key, CLOUD_ENCODING, zlib.crc32(data), data)
+        self.insert("clouds", "key, encoding, crc32, points", k.key, CLOUD_ENCODING, zlib.crc32(data), data)
         self._unwritten_clouds[k.key] = k.points
 
     def keyframes(self) -> Iterator[tuple[Keyframe, bool]]:
         """Each keyframe without its points, and whether its place in the map was known."""
-        for key, stamp, sensor, odom, mount, robot, placed in self._rows("keyframes", _KEYFRAME):
-            keyframe = Keyframe(key, stamp, sensor, _matrix(odom), _matrix(mount), NO_POINTS, robot)
+        for key, stamp, sensor, odom, mount, robot, placed in self.rows("keyframes", _KEYFRAME):
+            keyframe = Keyframe(key, stamp, sensor, to_matrix(odom), to_matrix(mount), NO_POINTS, robot)
             yield checked_keyframe(keyframe, 0), bool(placed)
 
     def points(self, key: int) -> Floats:
@@ -129,24 +130,27 @@ class Archive:
 
     def put_estimates(self, keys: Iterable[int], poses: Floats) -> None:
         for key, pose in zip(keys, poses, strict=True):
-            self._insert("estimates", "key, T_map_key", _signed(key), _blob(pose))
+            self.insert("estimates", "key, T_map_key", _signed(key), to_blob(pose))
 
     def estimates(self) -> dict[int, Floats]:
         rows = self.store.read("SELECT key, T_map_key FROM estimates")
-        return {_unsigned(key): checked_transform(_matrix(pose), f"the estimate of {key}") for key, pose in rows}
+        return {_unsigned(key): checked_transform(to_matrix(pose), f"the estimate of {key}") for key, pose in rows}
 
     def put_constraint(self, c: Constraint) -> None:
         row = _signed(c.sender), c.sequence, c.kind, c.stamp, c.source, c.target
-        self._insert("constraints", _CONSTRAINT, *row, _blob(c.T_source_target), _blob(c.information), True)
+        self.insert(_table_of(c), _CONSTRAINT, *row, to_blob(c.T_source_target), to_blob(c.information), True)
 
     def put_enabled(self, c: Constraint, enabled: bool) -> None:
-        statement = "UPDATE constraints SET enabled = ? WHERE sender = ? AND sequence = ?"
+        statement = f"UPDATE {_table_of(c)} SET enabled = ? WHERE sender = ? AND sequence = ?"
         self.store.write(statement, enabled, _signed(c.sender), c.sequence)
 
     def constraints(self) -> Iterator[tuple[Constraint, bool]]:
         """Each constraint, and whether it is enabled."""
-        for sender, sequence, kind, stamp, a, b, pose, information, enabled in self._rows("constraints", _CONSTRAINT):
-            constraint = Constraint(_unsigned(sender), sequence, kind, stamp, a, b, _matrix(pose), _matrix(information))
+        rows = self.rows("constraints", _CONSTRAINT) + self.rows("gravity_constraints", _CONSTRAINT)
+        for sender, sequence, kind, stamp, a, b, pose, information, enabled in rows:
+            constraint = Constraint(
+                _unsigned(sender), sequence, kind, stamp, a, b, to_matrix(pose), to_matrix(information)
+            )
             yield checked_constraint(constraint), bool(enabled)
 
     def put_observation(self, record: Observation | AttachedObservation) -> None:
@@ -154,30 +158,37 @@ class Archive:
         o = record.observation if isinstance(record, AttachedObservation) else record
         place: tuple[object, ...] = (None, None, None)
         if isinstance(record, AttachedObservation) and record.landmark is not None:
-            place = record.keyframe, _blob(record.T_keyframe_base), _signed(record.landmark)
-        arrays = _blob(o.measurement), _blob(o.information), _blob(o.T_base_sensor)
+            place = record.keyframe, to_blob(record.T_keyframe_base), _signed(record.landmark)
+        arrays = to_blob(o.measurement), to_blob(o.information), to_blob(o.T_base_sensor)
         row = _signed(o.sender), o.sequence, o.kind, o.stamp, o.landmark_id, *arrays, o.robot
-        self._insert("observations", _OBSERVATION, *row, *place)
+        self.insert("observations", _OBSERVATION, *row, *place)
 
     def drop_observation(self, o: Observation) -> None:
         self.store.write("DELETE FROM observations WHERE sender = ? AND sequence = ?", _signed(o.sender), o.sequence)
 
     def observations(self) -> Iterator[Observation | AttachedObservation]:
-        for row in self._rows("observations", _OBSERVATION):
+        for row in self.rows("observations", _OBSERVATION):
             sender, sequence, kind, stamp, name, blob, information, mount, robot, keyframe, offset, landmark = row
-            measurement = _matrix(blob) if kind == "pose" else np.frombuffer(blob, "<f8")
-            arrays = measurement, _matrix(information), _matrix(mount)
+            measurement = to_matrix(blob) if kind == "pose" else np.frombuffer(blob, "<f8")
+            arrays = measurement, to_matrix(information), to_matrix(mount)
             o = checked_observation(Observation(_unsigned(sender), sequence, kind, stamp, name, *arrays, robot))
             if keyframe is None:
                 yield o
             else:
                 landmark = _unsigned(checked_integer(landmark, -(1 << 63), 0, "a landmark's key"))
-                yield AttachedObservation(o, keyframe, checked_transform(_matrix(offset), "T_keyframe_base"), landmark)
+                yield AttachedObservation(
+                    o, keyframe, checked_transform(to_matrix(offset), "T_keyframe_base"), landmark
+                )
 
-    def _insert(self, table: str, columns: str, *row: object) -> None:
+    def insert(self, table: str, columns: str, *row: object) -> None:
+        if table in OPTIONAL_TABLES and table not in self._tables:
+            self._tables.add(table)
+            self.store.write(f"CREATE TABLE {table} ({OPTIONAL_TABLES[table]})")
         self.store.write(f"INSERT OR REPLACE INTO {table} ({columns}) VALUES ({', '.join('?' * len(row))})", *row)
 
-    def _rows(self, table: str, columns: str) -> list[tuple]:
+    def rows(self, table: str, columns: str) -> list[tuple]:
+        if table in OPTIONAL_TABLES and table not in self._tables:
+            return []
         return self.store.read(f"SELECT {columns} FROM {table} ORDER BY ordinal")
 
     def _cache_points(self, key: int, points: Floats) -> None:
@@ -185,6 +196,11 @@ class Archive:
         self._cached_bytes += points.nbytes + _CACHE_ENTRY_BYTES
         while self._cache and self._cached_bytes > self.cache_bytes:
             self._cached_bytes -= self._cache.popitem(last=False)[1].nbytes + _CACHE_ENTRY_BYTES
+
+
+def _table_of(constraint: Constraint) -> str:
+    """Gravity is kept apart, so that releases that do not know it still open the store."""
+    return "gravity_constraints" if constraint.kind == "gravity" else "constraints"
 
 
 def _signed(value: int) -> int:
@@ -196,10 +212,10 @@ def _unsigned(value: int) -> int:
     return value & ((1 << 64) - 1)
 
 
-def _blob(array: Floats) -> bytes:
+def to_blob(array: Floats) -> bytes:
     return array.astype("<f8").tobytes()
 
 
-def _matrix(blob: bytes) -> Floats:
+def to_matrix(blob: bytes) -> Floats:
     numbers = np.frombuffer(blob, "<f8")
     return numbers.reshape(math.isqrt(len(numbers)), -1)

@@ -42,6 +42,23 @@ CREATE TABLE received (
 );
 """
 
+# Tables that a store gets with their first row. Earlier releases ignore them.
+OPTIONAL_TABLES = {
+    "gravity_constraints": """
+        ordinal INTEGER PRIMARY KEY, sender INTEGER NOT NULL, sequence INTEGER NOT NULL, kind TEXT NOT NULL,
+        stamp INTEGER NOT NULL, source INTEGER NOT NULL, target INTEGER NOT NULL, T_source_target BLOB NOT NULL,
+        information BLOB NOT NULL, enabled INTEGER NOT NULL, UNIQUE (sender, sequence)
+    """,
+    "gnss_fixes": """
+        ordinal INTEGER PRIMARY KEY, keyframe INTEGER NOT NULL, stamp INTEGER NOT NULL, geodetic BLOB NOT NULL,
+        covariance BLOB NOT NULL, antenna BLOB NOT NULL, position BLOB, UNIQUE (keyframe, stamp)
+    """,
+    "known_landmarks": """
+        ordinal INTEGER PRIMARY KEY, landmark_id INTEGER NOT NULL UNIQUE, T_map_landmark BLOB NOT NULL,
+        has_orientation INTEGER NOT NULL, sigma REAL NOT NULL
+    """,
+}
+
 
 def connect(location: Path | str) -> sqlite3.Connection:
     """Transactions are explicit. The location "" is a temporary file that vanishes with the process."""

@@ -1,0 +1,1 @@
+"""GNSS: from satellite fixes to position factors in a map whose axes are east, north and up."""
