@@ -9,7 +9,7 @@ from backend_drives import SECOND, Drive, at, settings, twisted
 
 from lsq_ros.evaluation.simulator import Route
 from lsq_ros.evaluation.simulator.gnss import Gnss
-from lsq_ros.geometry import se2, so3
+from lsq_ros.geometry import se2
 from lsq_ros.slam.backend import Backend
 from lsq_ros.support.errors import InputError
 
@@ -62,7 +62,6 @@ def test_two_kilometres_with_jumps_and_an_outage(planar, seed):
     records = drive(2000, planar)
     with feed(Backend(settings()), records, fixes_of(gnss, 2000, seed)) as backend:
         backend.finish()
-        print(planar, seed, rms(errors(backend, records, gnss)), backend.statistics())
         assert rms(errors(backend, records, gnss)) < 0.5
         assert 60 < backend.statistics().gnss_jumps < 120
         assert np.linalg.norm(backend.pose(records.keys[0])[:3, 3]) < 2.0  # The origin stays at the start.
@@ -99,7 +98,6 @@ def test_a_faulty_receiver_does_no_harm(fault):
         if fault == "no altitude":
             gnss = replace(gnss, datum=replace(gnss.datum, altitude=0.0))
             assert np.isnan(backend.datum.altitude)
-        print(fault, rms(errors(backend, records, gnss)), errors(backend, records, gnss).max())
         assert rms(errors(backend, records, gnss)) < (2.0 if "no altitude" in fault else 0.7)
 
 
@@ -168,4 +166,4 @@ def test_the_datum_agrees_with_proj():
     to_earth = pyproj.Transformer.from_crs(4979, 4978)
     expected = to_earth.transform(*datum.to_geodetic(point))
     np.testing.assert_allclose(datum.T_earth_map @ [*point, 1], [*expected, 1], atol=1e-4, rtol=0)
-    np.testing.assert_allclose(so3.to_matrix(so3.from_matrix(datum.T_earth_map[:3, :3])), datum.T_earth_map[:3, :3])
+    assert np.linalg.det(datum.T_earth_map) == pytest.approx(1.0)

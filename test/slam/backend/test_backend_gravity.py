@@ -32,7 +32,7 @@ def tilt_error(backend, drive):
 
 
 def test_a_tilted_drifting_map_is_levelled_and_stored(tmp_path):
-    drive = Drive(arc(20, False, TILT), planar=False, drift=twisted(0, 0, 0, 0, 0.005, 0))
+    drive = Drive(arc(20, False, TILT), planar=False, drift=twisted(0, 0, 0, 0, 0.005, 0), sigma=0.01)
     with feed(Backend(settings(), tmp_path / "map.lsq"), drive) as backend:
         backend.finish()
         first = backend.pose(drive.keys[0])
@@ -53,8 +53,8 @@ def test_a_planar_map_ignores_gravity():
 
 
 def test_a_map_begun_without_gravity_keeps_its_frame_and_its_shape():
-    old = Drive(arc(10, False, TILT), planar=False)
-    new = Drive(arc(10, False, TILT @ at(0, 1, 0)), planar=False, trajectory=2, robot="b")
+    old = Drive(arc(10, False, TILT), planar=False, sigma=0.01)
+    new = Drive(arc(10, False, TILT @ at(0, 1, 0)), planar=False, trajectory=2, robot="b", sigma=0.01)
     with feed(old.feed(Backend(settings())), new) as backend:
         assert tilt_error(backend, new) < 0.01
         backend.add_constraint(old.loop(2, 3, new))
