@@ -30,10 +30,17 @@ class SolverConfig(Section):
     )
     max_iterations: int = Field(200, ge=0, le=1_000_000, description="The most iterations at each level.")
     cost_tolerance: float = Field(
-        1e-5, ge=0.0, le=1.0, description="Converged when an undamped step would gain less than this share of the cost."
+        1e-5,
+        ge=0.0,
+        le=1.0,
+        description="Converged when an undamped step would gain less than this share of the cost; squared for a small "
+        "problem with no correspondences.",
     )
     step_tolerance: float = Field(
-        1e-9, ge=0.0, le=1e3, description="Converged when no component of an undamped step is larger than this."
+        1e-9,
+        ge=0.0,
+        le=1e3,
+        description="Converged when no component of an undamped step is above this, or this share of a value below 1.",
     )
     relinearize_threshold: float = Field(
         0.25,

@@ -11,14 +11,17 @@ from lsq_ros.solver.model.keys import as_keys
 from lsq_ros.solver.model.marginal_prior import MarginalPrior
 from lsq_ros.solver.model.storage import load_graph, save_graph
 from lsq_ros.solver.model.variable import Status, Variable
+from lsq_ros.solver.optimize.algorithm import Algorithm
 from lsq_ros.solver.optimize.gnc import RobustResult, solve_robust
 from lsq_ros.solver.optimize.result import Iteration, Result
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.solver import Solver
+from lsq_ros.solver.optimize.termination import Step
 from lsq_ros.solver.window.graph import DenseGraph
 from lsq_ros.solver.window.smoother import FixedLagSmoother
 
 __all__ = [
+    "Algorithm",
     "CorrespondenceFactor",
     "Covariance",
     "DenseGraph",
@@ -35,6 +38,7 @@ __all__ = [
     "Solver",
     "SolverConfig",
     "Status",
+    "Step",
     "Unobservable",
     "Update",
     "Variable",

@@ -186,7 +186,7 @@ def test_a_step_gains_nothing_by_making_a_factor_invalid():
     graph.add_factors(Logarithm(), [[0], [1]], [0.0, 0.0])
     result = Solver().solve(graph)
     np.testing.assert_allclose(graph.values([0, 1]).ravel(), [1.0, -1.0])
-    assert (result.converged, result.factors) == (True, 1)
+    assert (result.converged, result.factors, result.invalid.tolist()) == (True, 1, [1])
 
 
 @pytest.mark.parametrize("name", KERNEL_NAMES)

@@ -42,7 +42,8 @@ def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto
 
     best_values = _all_values(graph)
     trial_limit = min(solver.config.max_iterations, _TRIAL_ITERATIONS)
-    trial = Solver(solver.config.model_copy(update={"max_iterations": trial_limit}), solver.policy, solver.callback)
+    trial = solver.with_settings(max_iterations=trial_limit)
+    trial.callback = solver.callback
     for rival, guess, decisive in starts:
         _restore(graph, before)
         skeleton.apply(guess, graph)

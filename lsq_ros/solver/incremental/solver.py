@@ -134,14 +134,18 @@ class IncrementalSolver:
         if self.graph.edits != self._edits or (settings.config, settings.policy) != (self.config, self.policy):
             return False
         known = sum(self._entered)
-        dense = any(batch.dense for batch in batches[len(self._entered) :])
-        return not dense and sum(map(len, batches)) <= known + max(known, 50)
+        return self._has_lasting_models() and sum(map(len, batches)) <= known + max(known, 50)
+
+    def _has_lasting_models(self) -> bool:
+        """Whether the tree can hold the graph. It knows no correspondences, bounds or kernels of a user's own."""
+        if self.graph.store.bounds is not None or not all(kernel.is_built_in for kernel in self.policy.values()):
+            return False
+        return not any(batch.own_kernels or batch.dense for batch in self.graph.batches)
 
     def _solve_in_full(self) -> Update:
         self._forget()
         result = Solver(self.config, self.policy).solve(self.graph)
-        # Correspondences have no lasting model.
-        if not any(batch.dense for batch in self.graph.batches):
+        if self._has_lasting_models():
             self._enter()
             self._refactorize(self._renew_models(), self._tally["factors"] - 1, np.inf)
             self._tally["typical"] = max(result.cost / max(result.factors, 1), models.LEAST_COST)

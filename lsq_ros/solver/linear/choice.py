@@ -7,6 +7,7 @@ from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cholesky import Cholesky, dense_front, find_landmarks, schur_fronts, sparse_fronts
 from lsq_ros.solver.linear.cholmod import Cholmod
 from lsq_ros.solver.linear.conjugate_gradients import BlockJacobiPcg
+from lsq_ros.solver.linear.dense import DenseCholesky
 from lsq_ros.solver.linear.symbolic import FrontTree
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -38,6 +39,8 @@ def make_linear_solver(name: LinearSolverName, matrix: BlockMatrix) -> LinearSol
     """Analyses the pattern for the named solver."""
     if name == "pcg":
         return BlockJacobiPcg(matrix)
+    if name in ("auto", "dense") and len(matrix.dims) == 1 and matrix.size <= SMALL:
+        return DenseCholesky(matrix.numbers.reshape(matrix.size, matrix.size), matrix.offsets)
     if name == "dense":
         tree = dense_front(matrix)
     elif name == "cholesky":

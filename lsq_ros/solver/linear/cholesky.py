@@ -76,6 +76,8 @@ class Cholesky:
                 x, close = conjugate_gradients(self.matrix, damping, rhs, self.substitute, _ROUGH, self._spare_steps)
                 if close:
                     return x
+        if len(self.U.parents) == 1:
+            self._slack = None  # A second factorisation is cheap here, so no variable stays damped without need.
         health = self.factorize(damping if self._slack is None else damping + self._slack_damping(self._slack))
         if health == SINGULAR:
             # Holding one coordinate can send the others far; even damping gives the shortest step instead.

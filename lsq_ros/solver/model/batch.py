@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
-from lsq_ros.solver.model.factor import Factor, chi2_of, linearization_of, quadratic_of
+from lsq_ros.solver.model.factor import Factor, chi2_of, error_of, linearization_of, quadratic_of
 from lsq_ros.solver.model.products import all_finite, normal_equations, plain
 from lsq_ros.solver.model.table import Table
 from lsq_ros.solver.model.variable import Status
 from lsq_ros.solver.model.variable_store import VariableStore, gather
-from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, Kernel
+from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, HUBER, KERNEL_NAMES, Kernel
 from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
 from lsq_ros.support.errors import InputError
 
@@ -28,6 +28,7 @@ class FactorBatch:
     def __init__(self, factor: Factor, store: VariableStore, measurement_size: int, error_size: int) -> None:
         self.factor = factor
         self._store = store
+        self.own_kernels: list[Kernel] = []
         self.table = Table(
             ids=np.empty(0, np.int64),
             variables=np.empty((0, len(factor.variables)), np.int64),
@@ -72,6 +73,21 @@ class FactorBatch:
         """Whether this is a correspondence-driven factor."""
         return isinstance(self.factor, CorrespondenceFactor)
 
+    def code_of(self, kernel: Kernel | None) -> int:
+        """The number that stands for a kernel in `table`. A user's own kernels count down from below BY_POLICY."""
+        if kernel is None or kernel.is_built_in:
+            return BY_POLICY if kernel is None else kernel.code
+        if kernel not in self.own_kernels:
+            self.own_kernels.append(kernel)
+        return BY_POLICY - 1 - self.own_kernels.index(kernel)
+
+    def kernel_of(self, row: int) -> Kernel | None:
+        """A factor's own kernel, if it has one."""
+        code = self.table.kernel_codes[row]
+        if code < BY_POLICY:
+            return self.own_kernels[BY_POLICY - 1 - code]
+        return None if code == BY_POLICY else Kernel(KERNEL_NAMES[code], self.table.kernel_widths[row])
+
     def acting(self, level: int) -> Ints:
         """The rows that count at a level: enabled, and with no disabled variable."""
         table = self.table
@@ -113,12 +129,29 @@ class Selection:
         jacobian = linearization_of(self.batch.factor, *self._arguments(first)[1:])[1]
         return *normal_equations(error, jacobian, information), normal_equations(error, exact, information)[2]
 
+    def gradient_with_errors_at(self, moved: Floats, numbers: Floats) -> tuple[Floats, Floats]:
+        """H and b from the errors at `moved` and the Jacobians at `numbers`."""
+        information, *arguments = self._arguments(numbers)
+        error = error_of(self.batch.factor, *self._arguments(moved)[1:])
+        return normal_equations(error, linearization_of(self.batch.factor, *arguments)[1], information)[1:]
+
     def kernels(self, policy: Kernel) -> tuple[Ints, Floats]:
-        """Each factor's kernel code and width: its own, or else the policy's."""
+        """Each factor's kernel code and width: its own, or else the policy's. A user's kernel shows as Huber's."""
         codes = self.batch.table.kernel_codes[self.rows]
         widths = self.batch.table.kernel_widths[self.rows]
         inherits = codes == BY_POLICY
-        return np.where(inherits, policy.code, codes), np.where(inherits, policy.width, widths)
+        if self.batch.own_kernels:
+            codes = np.where(codes < BY_POLICY, HUBER, codes)
+        code = policy.code if policy.is_built_in else HUBER
+        return np.where(inherits, code, codes), np.where(inherits, policy.width, widths)
+
+    def own_kernels(self, policy: Kernel) -> list[tuple[Kernel, Bools]]:
+        """Each kernel that is not built in, with the rows that use it."""
+        if policy.is_built_in and not self.batch.own_kernels:
+            return []
+        codes = self.batch.table.kernel_codes[self.rows]
+        kernels = enumerate([policy, *self.batch.own_kernels])
+        return [(kernel, codes == BY_POLICY - index) for index, kernel in kernels if not kernel.is_built_in]
 
     def _arguments(self, numbers: Floats) -> list[Floats]:
         table = self.batch.table

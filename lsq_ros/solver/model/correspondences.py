@@ -7,7 +7,7 @@ import numpy as np
 
 from lsq_ros.solver.model.factor import Factor, chi2_of, quadratic_of
 from lsq_ros.solver.model.products import plain
-from lsq_ros.solver.optimize.robust_kernels import Kernel, robustify_all
+from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.support.arrays import Floats, Ints
 
 # Pairs evaluated at a time, so that their derivatives stay in the cache.
@@ -70,16 +70,14 @@ class CorrespondenceFactor(Factor):
                 chi2, each_H, each_b = quadratic_of(self, information, *arguments)
             else:
                 chi2 = chi2_of(self, information, *arguments)
-            costs = np.empty(size)
-            weights = np.empty(size)
-            robustify_all(plain(chi2), np.full(size, kernel.code), np.full(size, kernel.width), costs, weights)
+            costs, weights = kernel.costs_and_weights(plain(chi2))
             valid = np.isfinite(chi2)
             if derivatives:
                 used = slice(None) if valid.all() else valid
                 H += np.tensordot(weights[used], each_H[used], 1)
                 b += weights[used] @ each_b[used]
-            cost = cost + costs[valid].sum()
-            total = total + chi2[valid].sum()
-            count = count + int(valid.sum())
-            inliers += int((valid if kernel.name == "none" else chi2 <= kernel.width**2).sum())
+            cost += costs[valid].sum()
+            total += chi2[valid].sum()
+            count += int(valid.sum())
+            inliers += int((valid & (chi2 <= kernel.max_inlier_chi2)).sum())
         return Quadratic(float(cost), float(total), count, inliers, H, b)

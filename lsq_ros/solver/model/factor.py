@@ -44,6 +44,11 @@ class Factor:
         return mine.keys() == theirs.keys() and all(np.array_equal(mine[name], theirs[name]) for name in mine)
 
 
+def error_of(factor: Factor, *arguments: Floats) -> Floats:
+    """The (n, m) errors of a factor of level 1 or 2."""
+    return factor.error(*arguments) if hasattr(factor, "error") else factor.linearize(*arguments)[0]
+
+
 def linearization_of(factor: Factor, *arguments: Floats) -> tuple[Floats, Floats]:
     """The (n, m) errors and (n, m, dim) Jacobians of a factor of level 1 or 2."""
     if hasattr(factor, "linearize"):
@@ -69,10 +74,8 @@ def quadratic_of(factor: Factor, information: Floats, *arguments: Floats) -> tup
 
 def chi2_of(factor: Factor, information: Floats, *arguments: Floats) -> Floats:
     """The chi2 of a factor of any level, by the cheapest way that it offers."""
-    if hasattr(factor, "error"):
-        return weighted_squares(factor.error(*arguments), information)
-    if hasattr(factor, "linearize"):
-        return weighted_squares(factor.linearize(*arguments)[0], information)
+    if hasattr(factor, "error") or hasattr(factor, "linearize"):
+        return weighted_squares(error_of(factor, *arguments), information)
     return quadratic_of(factor, information, *arguments)[0]
 
 

@@ -10,8 +10,8 @@ from lsq_ros.solver.model.correspondences import CorrespondenceFactor
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.keys import ABSENT, as_keys
 from lsq_ros.solver.model.variable import Status, Variable
-from lsq_ros.solver.model.variable_store import VariableStore, checked_values, gather, scatter
-from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, Kernel
+from lsq_ros.solver.model.variable_store import VariableStore, checked_bounds, checked_values, gather, scatter
+from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.support.arrays import Floats, Ints, Keys
 from lsq_ros.support.errors import InputError
 
@@ -69,6 +69,20 @@ class Graph:
             scatter(self.store.numbers, self.store.place[indices], values)
             self.edits += bool(self.store.linked[indices].any())
 
+    def set_bounds(self, keys: Any, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+        """Limits the components of vector variables of one type: one number, one row, or a row for each variable.
+
+        A solve first moves a value that is outside onto its bound. With no limits given, the bounds are removed.
+        """
+        indices = self.store.indices(keys).ravel()
+        if len(indices):
+            kind = self.store.common_kind(indices)
+            limits = checked_bounds(kind, len(indices), lower, upper)
+            bounds = self.store.padded_bounds()
+            bounds[self.store.place[indices, None] + np.arange(kind.size)] = limits
+            self.store.bounds = bounds if np.isfinite(bounds).any() else None
+            self._edited()
+
     def status(self, keys: Any) -> Ints:
         """Each variable's `Status`."""
         return self.store.status[self.store.indices(keys)]
@@ -114,7 +128,8 @@ class Graph:
             raise InputError(f"a level is 0 (the finest) or more, not {level}")
         ids = np.arange(self.next_id, self.next_id + count)
         if count:
-            self._batch_for(factor, measurements.shape[1], information.shape[1]).table.append(
+            batch = self._batch_for(factor, measurements.shape[1], information.shape[1])
+            batch.table.append(
                 count,
                 ids=ids,
                 variables=variables,
@@ -122,7 +137,7 @@ class Graph:
                 information=information,
                 enabled=True,
                 levels=EVERY_LEVEL if level is None else level,
-                kernel_codes=BY_POLICY if kernel is None else kernel.code,
+                kernel_codes=batch.code_of(kernel),
                 kernel_widths=1.0 if kernel is None else kernel.width,
             )
             self.store.linked[variables] = True
@@ -154,7 +169,7 @@ class Graph:
     def set_kernel(self, ids: Any, kernel: Kernel | None) -> None:
         """Gives factors a kernel of their own; None returns them to the solver's policy."""
         for batch, rows, _ in self.locate(ids):
-            batch.table.kernel_codes[rows] = BY_POLICY if kernel is None else kernel.code
+            batch.table.kernel_codes[rows] = batch.code_of(kernel)
             batch.table.kernel_widths[rows] = 1.0 if kernel is None else kernel.width
             self.edits += 1
 

@@ -15,15 +15,16 @@ from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.graph import Graph
 from lsq_ros.solver.model.variable import Status, Variable, vector
 from lsq_ros.solver.model.variable_store import gather
-from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, KERNEL_NAMES
+from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, KERNEL_NAMES, Kernel
 from lsq_ros.support.atomic import write_atomically
 from lsq_ros.support.errors import InputError
 
-FORMAT_VERSION = 1
+# Format 2 adds bounds and own kernels. A graph with neither is written as format 1, which every release reads.
+FORMAT_VERSION = 2
 
 
 def save_graph(graph: Graph, path: str | Path) -> None:
-    """Writes values, statuses, factors, their ids, kernels and levels. A failure leaves an older file as it was.
+    """Writes values, statuses, bounds, factors, ids, kernels and levels. A failure leaves an older file as it was.
 
     A factor's parameters may be numbers, text, arrays, sequences, dataclasses and variable types. A
     correspondence finder is code, and is left out.
@@ -35,11 +36,15 @@ def save_graph(graph: Graph, path: str | Path) -> None:
     for index, batch in enumerate(graph.batches):
         arrays.update({f"{name}{index}": column for name, column in batch.table.columns().items()})
     description = {
-        "version": FORMAT_VERSION,
+        "version": 1,
         "next_id": graph.next_id,
         "kinds": [_encode(kind, arrays) for kind in store.kinds],
         "factors": [_encode(batch.factor, arrays) for batch in graph.batches],
     }
+    if store.bounds is not None or any(batch.own_kernels for batch in graph.batches):
+        arrays["bounds"] = store.padded_bounds()
+        description["kernels"] = [_encode(batch.own_kernels, arrays) for batch in graph.batches]
+        description["version"] = FORMAT_VERSION
     with write_atomically(path, "wb") as file:
         np.savez_compressed(file, description=np.array(json.dumps(description)), **arrays)
 
@@ -84,10 +89,14 @@ def _rebuild(archive: Any, known: dict[str, type]) -> Graph:
         table = graph.batches[-1].table
         for name in ("ids", "enabled", "levels", "kernel_codes", "kernel_widths"):
             getattr(table, name)[-len(ids) :] = archive[f"{name}{index}"]
-        if not ((table.kernel_codes >= BY_POLICY) & (table.kernel_codes < len(KERNEL_NAMES))).all():
+        own_kernels = graph.batches[-1].own_kernels
+        own_kernels += _decode(description["kernels"][index], archive, known) if "kernels" in description else []
+        if not ((table.kernel_codes >= BY_POLICY - len(own_kernels)) & (table.kernel_codes < len(KERNEL_NAMES))).all():
             raise ValueError
         graph.next_id = int(description["next_id"])
     graph.next_id = int(description["next_id"])
+    if "bounds" in archive and np.isfinite(archive["bounds"]).any():
+        graph.store.bounds = archive["bounds"].reshape(graph.store.used, 2)
     return graph
 
 
@@ -97,7 +106,7 @@ def _name(kind: type) -> str:
 
 
 def _known_types() -> list[type]:
-    found: list[type] = [Pinhole, Variable, Factor]
+    found: list[type] = [Pinhole, Variable, Factor, Kernel]
     for kind in found:
         found.extend(kind.__subclasses__())
     return found

@@ -60,6 +60,13 @@ class Variable:
         return cls.boxplus is Variable.boxplus
 
     @classmethod
+    def magnitudes(cls, values: Floats) -> Floats:
+        """The (n, dim) sizes that perturbations are compared with. A manifold's are at most 1, as for an angle."""
+        if cls.is_vector():
+            return np.abs(values)
+        return np.minimum(np.abs(values).max(axis=1, keepdims=True), 1.0).repeat(cls.dim, axis=1)
+
+    @classmethod
     def require_boxminus(cls) -> None:
         """Refuses a manifold that does not say how its values are subtracted."""
         if not cls.is_vector() and cls.boxminus is Variable.boxminus:

@@ -18,6 +18,9 @@ class VariableStore(Table):
     """A row for each variable: `key`, `kind` (an index into `kinds`), `dim`, `size`, `place` (in `numbers`),
     `status`, and `linked` (whether a factor has ever used it)."""
 
+    # The lower and upper limit of each of `numbers`, once any is set.
+    bounds: Floats | None = None
+
     def __init__(self) -> None:
         integers = {name: np.empty(0, np.int64) for name in ("kind", "dim", "size", "place", "status")}
         super().__init__(key=np.empty(0, np.uint64), linked=np.empty(0, bool), **integers)
@@ -54,13 +57,23 @@ class VariableStore(Table):
 
     def remove(self, removed: Bools) -> None:
         """Drops variables; the others close ranks, in order."""
+        bounds = None if self.bounds is None else self.padded_bounds()
         self.keep(~removed)
         sizes = self.size
         places = np.cumsum(sizes) - sizes
         self.used = int(sizes.sum())
-        self.numbers = self.numbers[np.repeat(self.place - places, sizes) + np.arange(self.used)]
+        kept = np.repeat(self.place - places, sizes) + np.arange(self.used)
+        self.numbers = self.numbers[kept]
+        self.bounds = None if bounds is None else bounds[kept]
         self.place[:] = places
         self._index.extend(self.key, 0)
+
+    def padded_bounds(self) -> Floats:
+        """`bounds` as (used, 2), infinite where none is set."""
+        padded = np.tile([-np.inf, np.inf], (self.used, 1))
+        if self.bounds is not None:
+            padded[: len(self.bounds)] = self.bounds
+        return padded
 
     def lookup(self, keys: Any) -> Ints:
         """The index of each key, or ABSENT."""
@@ -84,7 +97,7 @@ class VariableStore(Table):
     def __getstate__(self) -> dict[str, Any]:
         return {
             "columns": self.columns(),
-            **{name: vars(self)[name] for name in ("kinds", "numbers", "used", "_index")},
+            **{name: getattr(self, name) for name in ("kinds", "numbers", "used", "bounds", "_index")},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -100,6 +113,22 @@ def checked_values(kind: type[Variable], values: Any, count: int) -> Floats:
     if not all_finite(array):
         raise InputError(f"the values of {kind.__name__} variables must be finite")
     return plain(array.reshape(count, kind.size))
+
+
+def checked_bounds(kind: type[Variable], count: int, lower: Any, upper: Any) -> Floats:
+    """Lower and upper limits as a (count, size, 2) array."""
+    if not kind.is_vector():
+        raise InputError(f"only vector variables can have bounds, and {kind.__name__} is a manifold: use a factor")
+    shape = (count, kind.size)
+    try:
+        limits = [np.asarray(limit, np.float64) for limit in (lower, upper)]
+        limits = [limit.reshape(shape) if limit.size == count * kind.size else limit for limit in limits]
+        bounds = np.stack([np.broadcast_to(limit, shape) for limit in limits], -1)
+    except (TypeError, ValueError):
+        raise InputError(f"the bounds of {count} {kind.__name__} must be numbers that fit shape {shape}") from None
+    if not ((bounds[..., 0] <= bounds[..., 1]) & (bounds[..., 0] < np.inf) & (bounds[..., 1] > -np.inf)).all():
+        raise InputError("each lower bound must be at most its upper bound, and a finite value must fit between them")
+    return bounds
 
 
 def gather(numbers: Floats, places: Ints, size: int) -> Floats:

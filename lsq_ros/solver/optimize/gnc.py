@@ -75,7 +75,7 @@ def _limits(graph: Graph, suspects: Ints, false_alarms: float) -> Floats:
 
 
 def _tighten(graph: Graph, solver: Solver, suspects: Ints, widest: float) -> None:
-    one_step = Solver(solver.config.model_copy(update={"max_iterations": 1}), solver.policy)
+    one_step = solver.with_settings(max_iterations=1)
     steps = math.ceil(math.log(widest) / -math.log(_TIGHTENING))
     for width in np.maximum(widest * _TIGHTENING ** np.arange(steps + _STEPS_AT_THE_END), 1.0):
         _keep(graph, suspects, ~(graph.factor_chi2(suspects) > _REACH * width * width))
@@ -89,7 +89,7 @@ def _settle(graph: Graph, solver: Solver, suspects: Ints, limits: Floats) -> tup
     inliers = ~(graph.factor_chi2(suspects) > limits)
     for _ in range(_MAX_SWEEPS):
         _keep(graph, suspects, used := inliers)
-        cost = Solver(solver.config, solver.policy).solve(graph).cost + limits[~used].sum()
+        cost = solver.with_settings().solve(graph).cost + limits[~used].sum()
         if np.array_equal(inliers := ~(graph.factor_chi2(suspects) > limits), used):
             break
     return used, cost
@@ -101,7 +101,7 @@ def _readmit(graph: Graph, solver: Solver, rejected: Ints, limits: Floats) -> In
     One comes back if it adds less than its limit to the cost, scaled down where the inliers show the
     noise to be less than their information claims.
     """
-    plain = Solver(solver.config, solver.policy)
+    plain = solver.with_settings()
     cost = plain.solve(graph).cost
     outliers = np.ones(len(rejected), bool)
     refusals = 0

@@ -3,13 +3,15 @@
 import numpy as np
 
 from lsq_ros.solver.linear.block_matrix import lay_out
+from lsq_ros.solver.linear.choice import SMALL
 from lsq_ros.solver.model.batch import FactorBatch
 from lsq_ros.solver.model.components import ConnectedComponents
 from lsq_ros.solver.model.graph import Graph, View
 from lsq_ros.solver.model.marginal_prior import MarginalPrior
 from lsq_ros.solver.model.variable import Status
-from lsq_ros.solver.model.variable_store import gather, retract
+from lsq_ros.solver.model.variable_store import gather, retract, scatter
 from lsq_ros.solver.optimize.base_problem import BaseProblem, Policy
+from lsq_ros.solver.optimize.bounds import Bounds
 from lsq_ros.solver.optimize.terms import CorrespondenceTerm, Term, Totals
 from lsq_ros.support.arrays import Floats, Ints
 
@@ -65,14 +67,28 @@ class Problem(BaseProblem):
             for index, kind in enumerate(store.kinds)
             if len(chosen := (store.kind[self.variables] == index).nonzero()[0])
         ]
+        if store.bounds is not None and not free_neighbours:
+            self.bounds = self._find_bounds(store.padded_bounds())
+        small = matrix.size <= SMALL or len(matrix.dims) == 1
+        plain_errors = all(_has_jacobians(batch) for batch, _ in acting)
+        self.is_small = small and plain_errors
+
+    def _find_bounds(self, limits: Floats) -> Bounds | None:
+        dims = self.matrix.dims
+        rows = np.arange(self.matrix.size)
+        places = rows + (self.graph.store.place[self.variables] - self.matrix.offsets[:-1]).repeat(dims)
+        # Only vectors have bounds, and their rows match their places one to one.
+        is_vector = np.array([kind.is_vector() for kind in self.graph.store.kinds], bool)
+        rows = rows[is_vector[self.graph.store.kind[self.variables]].repeat(dims)]
+        rows = rows[np.isfinite(limits[places[rows]]).any(axis=1)]
+        return Bounds(rows, places[rows], *limits[places[rows]].T) if len(rows) else None
 
     def _add_terms(self, batch: FactorBatch, rows: Ints, blocks: Ints, places: Ints) -> None:
         length = max(_RUN_NUMBERS // batch.factor.dim**2, 64)
-        has_jacobians = not (batch.dense or hasattr(batch.factor, "quadratic"))
         for run in (slice(start, start + length) for start in range(0, len(rows), length)):
             term = (CorrespondenceTerm if batch.dense else Term)(batch.select(rows[run]), blocks[run], places[run])
             self._terms.append(term)
-            if has_jacobians and self.first_estimates:
+            if self.first_estimates and _has_jacobians(batch):
                 if np.isin(batch.table.variables[rows[run]], list(self.first_estimates)).any():
                     self._at_first_estimates.add(term)
 
@@ -94,7 +110,18 @@ class Problem(BaseProblem):
             else term.linearize(store.numbers, self.matrix, self.gradient, inliers_only)
             for term in self._terms
         ]
+        self._project_gradient()
         return Totals.sum(parts)
+
+    def gradient_with_errors_at(self, step: Floats) -> Floats:
+        numbers = self.graph.store.numbers
+        moved = numbers.copy()
+        for kind, places, offsets in self._moves:
+            retract(kind, numbers, moved, places, gather(step, offsets, kind.dim))
+        gradient = np.zeros(self.matrix.size)
+        for term in self._terms:
+            term.add_gradient_with_errors_at(moved, numbers, self.matrix, gradient)
+        return gradient
 
     def _evaluate(self) -> Totals:
         return Totals.sum([term.evaluate(self.graph.store.numbers) for term in self._terms])
@@ -103,6 +130,24 @@ class Problem(BaseProblem):
         if self._diagonal_places is None:
             self._diagonal_places = self.matrix.diagonal_places()
         return self.matrix.numbers[self._diagonal_places]
+
+    def magnitudes(self) -> Floats:
+        magnitudes = np.empty(self.matrix.size)
+        for kind, places, offsets in self._moves:
+            scatter(magnitudes, offsets, kind.magnitudes(gather(self.graph.store.numbers, places, kind.size)))
+        return magnitudes
+
+    def invalid_factors(self) -> tuple[Ints, bool]:
+        if all(term.all_valid for term in self._terms):
+            return np.empty(0, np.int64), False
+        ids = []
+        counts = np.zeros((2, len(self.block_of)), np.int64)
+        for term in self._terms:
+            term_ids, variables, valid = term.validity()
+            ids.append(term_ids[~valid])
+            np.add.at(counts, (valid.astype(np.int64)[:, None], variables), 1)
+        invalid, valid = counts[:, self.variables]
+        return np.sort(np.concatenate(ids)), bool((invalid > np.maximum(valid, 1)).any())
 
     def snapshot(self) -> Floats:
         return self.graph.store.numbers[: self.graph.store.used].copy()
@@ -115,6 +160,10 @@ class Problem(BaseProblem):
         for kind, places, offsets in self._moves:
             retract(kind, numbers, numbers, places, gather(step, offsets, kind.dim))
         self.graph.edits += 1
+
+
+def _has_jacobians(batch: FactorBatch) -> bool:
+    return not (batch.dense or hasattr(batch.factor, "quadratic"))
 
 
 def _first_estimates(acting: list[tuple[FactorBatch, Ints]]) -> dict[int, Floats]:

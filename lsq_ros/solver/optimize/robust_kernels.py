@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import get_args
 
+import numpy as np
+
 from lsq_ros.config.solver import KernelName
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
@@ -17,7 +19,10 @@ BY_POLICY = -1
 
 @dataclass(frozen=True)
 class Kernel:
-    """A robust cost. `width` is the error, in standard deviations, at which it starts to give way."""
+    """A robust cost. `width` is the error, in standard deviations, at which it starts to give way.
+
+    For a kernel of your own, subclass this and define `rho`; its `name` is not used.
+    """
 
     name: KernelName = "none"
     width: float = 1.0
@@ -29,18 +34,52 @@ class Kernel:
             raise InputError(f"a kernel's width must be positive and finite, not {self.width}")
         object.__setattr__(self, "width", float(self.width))
 
+    def rho(self, ratio: Floats) -> tuple[Floats, Floats]:
+        """The cost in units of width², and its derivative, at each chi2 / width². Both start as `ratio` and 1."""
+        costs, weights = np.empty((2, len(ratio)))
+        robustify_all(
+            np.array(ratio, float),
+            np.full(len(ratio), KERNEL_NAMES.index(self.name)),
+            np.ones(len(ratio)),
+            costs,
+            weights,
+        )
+        return costs, weights
+
+    @property
+    def is_built_in(self) -> bool:
+        """Whether compiled code can evaluate this kernel."""
+        return type(self).rho is Kernel.rho
+
     @property
     def code(self) -> int:
-        """The number that `robustify` knows this kernel by."""
+        """The number that `robustify` knows a built-in kernel by."""
+        if not self.is_built_in:
+            raise InputError(f"this factor sums its pairs in compiled code, which cannot call {type(self).__name__}")
         return KERNEL_NAMES.index(self.name)
 
     def cost_and_weight(self, chi2: float) -> tuple[float, float]:
         """The cost of one chi2, and the cost's derivative."""
+        if not self.is_built_in:
+            costs, weights = self.costs_and_weights(np.array([chi2]))
+            return float(costs[0]), float(weights[0])
         return (chi2, 1.0) if self.name == "none" else _robustify_one(self.code, self.width, chi2)
 
-    def is_inlier(self, chi2: float) -> bool:
-        """Whether a chi2 is within the width."""
-        return self.name == "none" or chi2 <= self.width * self.width
+    def costs_and_weights(self, chi2: Floats) -> tuple[Floats, Floats]:
+        """The same for an array. Where chi2 is not finite, the cost is NaN and the weight 0."""
+        costs = np.full(len(chi2), np.nan)
+        weights = np.zeros(len(chi2))
+        if self.is_built_in:
+            robustify_all(chi2, np.full(len(chi2), self.code), np.full(len(chi2), self.width), costs, weights)
+            return costs, weights
+        valid = np.isfinite(chi2)
+        costs[valid], weights[valid] = self.rho(chi2[valid] / self.width**2)
+        return costs * self.width**2, weights
+
+    @property
+    def max_inlier_chi2(self) -> float:
+        """The chi2 beyond which a factor is an outlier."""
+        return math.inf if self.name == "none" and self.is_built_in else self.width * self.width
 
 
 @inlined

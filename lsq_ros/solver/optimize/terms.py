@@ -9,8 +9,8 @@ from lsq_ros.solver.linear.block_matrix import BlockMatrix, add_quadratics
 from lsq_ros.solver.model.batch import Selection
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
 from lsq_ros.solver.model.products import plain
-from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, KERNEL_NAMES, NONE, Kernel, robustify, robustify_all
-from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.solver.optimize.robust_kernels import NONE, Kernel, robustify_all
+from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.jit import compiled
 
 
@@ -50,10 +50,13 @@ class Term:
         self._dims = np.array([kind.dim for kind in self.factor.variables])
         self._costs = np.zeros(len(blocks))
         self._weights = np.zeros(len(blocks))
+        self._chi2 = np.zeros(len(blocks))
+        self.all_valid = True
 
     def prepare(self, numbers: Floats, policy: Kernel, associate: bool) -> None:
         """Settles what stays the same through an iteration."""
         self._kernels = self._selection.kernels(policy)
+        self._own_kernels = self._selection.own_kernels(policy)
 
     def linearize(self, numbers: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool) -> Totals:
         """Adds to H and b: weighted by the kernels, or else at full weight all that a kernel does not reject."""
@@ -71,24 +74,54 @@ class Term:
         """As `linearize`, with the Jacobians taken at `first_estimates`. What that changes in b is `gradient_error`."""
         chi2, H, b, exact_b = self._selection.quadratic_at_first_estimates(numbers, first_estimates)
         totals = self._add(chi2, H, b, matrix, gradient, inliers_only)
-        nowhere = np.full_like(self._places, -1)
-        add_quadratics(matrix, gradient_error, self._blocks, nowhere, self._dims, self._weights, H, b - exact_b)
+        self._add_to_gradient(H, b - exact_b, matrix, gradient_error)
         return totals
+
+    def add_gradient_with_errors_at(
+        self, moved: Floats, numbers: Floats, matrix: BlockMatrix, gradient: Floats
+    ) -> None:
+        """Adds JᵀΩe, with J and the weights of the linearisation at `numbers`, and the errors at `moved`."""
+        self._add_to_gradient(*self._selection.gradient_with_errors_at(moved, numbers), matrix, gradient)
+
+    def _add_to_gradient(self, H: Floats, b: Floats, matrix: BlockMatrix, gradient: Floats) -> None:
+        nowhere = np.full_like(self._places, -1)
+        add_quadratics(matrix, gradient, self._blocks, nowhere, self._dims, self._weights, H, b)
+
+    def _robustify(self, chi2: Floats, costs: Floats, weights: Floats) -> None:
+        robustify_all(chi2, *self._kernels, costs, weights)
+        for kernel, rows in self._own_kernels:
+            costs[rows], weights[rows] = kernel.costs_and_weights(chi2[rows])
 
     def _add(
         self, chi2: Floats, H: Floats, b: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool
     ) -> Totals:
         weights = self._weights
-        robustify_all(chi2, *self._kernels, self._costs, weights)
+        self._robustify(chi2, self._costs, weights)
         if inliers_only:
             codes, widths = self._kernels
             weights[:] = np.isfinite(chi2) & ((codes == NONE) | (chi2 <= widths * widths))
         add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, weights, H, b)
-        return Totals(*_total(chi2, *self._kernels, self._costs))
+        self._chi2 = chi2
+        totals = Totals(*_total(chi2, self._costs, *self._kernels, chi2, self._costs))
+        self.all_valid = totals.factors == len(chi2)
+        return totals
+
+    def validity(self) -> tuple[Ints, Ints, Bools]:
+        """The factors' ids, their variables, and whether each was valid at the last linearisation."""
+        table = self._selection.batch.table
+        rows = self._selection.rows
+        return table.ids[rows], table.variables[rows], np.isfinite(self._chi2)
 
     def evaluate(self, numbers: Floats) -> Totals:
-        """The totals at other values than those last linearised at."""
-        return Totals(*_total(self._selection.chi2(numbers), *self._kernels, self._costs))
+        """The totals at other values than those last linearised at.
+
+        If an inlier has become invalid the cost is infinite, so the step is refused. An outlier that has keeps its
+        cost, and a factor that has become valid has none yet.
+        """
+        chi2 = self._selection.chi2(numbers)
+        costs = np.empty(len(chi2))
+        self._robustify(chi2, costs, np.empty(len(chi2)))
+        return Totals(*_total(chi2, costs, *self._kernels, self._chi2, self._costs))
 
 
 class CorrespondenceTerm(Term):
@@ -98,15 +131,13 @@ class CorrespondenceTerm(Term):
     _linearized = Totals()
 
     def prepare(self, numbers: Floats, policy: Kernel, associate: bool) -> None:
-        table = self._selection.batch.table
-        code = table.kernel_codes[0]
-        self._kernel = policy if code == BY_POLICY else Kernel(KERNEL_NAMES[code], table.kernel_widths[0])
+        self._kernel = self._selection.batch.kernel_of(0) or policy
         if associate:
             self.factor.associate(*self._values(numbers))
 
     def linearize(self, numbers: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool) -> Totals:
         robust = self._kernel
-        if inliers_only and robust.name != "none":
+        if inliers_only and robust.max_inlier_chi2 < math.inf:
             robust = Kernel("saturated", robust.width)
         sums = self.factor.accumulate(self._values(numbers), robust, True)
         dim = self.factor.dim
@@ -114,6 +145,8 @@ class CorrespondenceTerm(Term):
         b = plain(sums.b).reshape(1, dim)
         add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, np.ones(1), H, b)
         self._linearized = Totals(*sums[:4])
+        self.all_valid = sums.count > 0
+        self._chi2[0] = 0.0 if self.all_valid else math.nan
         return self._linearized
 
     def evaluate(self, numbers: Floats) -> Totals:
@@ -128,19 +161,21 @@ class CorrespondenceTerm(Term):
 
 
 @compiled
-def _total(chi2: Floats, codes: Ints, widths: Floats, linearized_costs: Floats) -> tuple[float, float, int, int]:
-    """A factor that turns invalid keeps its cost, and one that turns valid has none yet: steps are judged fairly."""
+def _total(
+    chi2: Floats, costs: Floats, codes: Ints, widths: Floats, linearized_chi2: Floats, linearized_costs: Floats
+) -> tuple[float, float, int, int]:
     cost = 0.0
     total = 0.0
     valid = 0
     inliers = 0
     for row in range(len(chi2)):
-        was_valid = not math.isnan(linearized_costs[row])
+        limit = math.inf if codes[row] == NONE else widths[row] * widths[row]
+        was_valid = math.isfinite(linearized_chi2[row])
         if math.isfinite(chi2[row]):
-            cost += robustify(codes[row], widths[row], chi2[row])[0] if was_valid else 0.0
-            total = total + chi2[row]
-            valid = valid + 1
-            inliers += codes[row] == NONE or chi2[row] <= widths[row] * widths[row]
+            cost += costs[row] if was_valid else 0.0
+            total += chi2[row]
+            valid += 1
+            inliers += chi2[row] <= limit
         elif was_valid:
-            cost += linearized_costs[row]
+            cost += math.inf if linearized_chi2[row] <= limit else linearized_costs[row]
     return cost, total, valid, inliers

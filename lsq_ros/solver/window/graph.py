@@ -11,6 +11,7 @@ from lsq_ros.solver.model.correspondences import CorrespondenceFactor
 from lsq_ros.solver.model.factor import Factor, chi2_of
 from lsq_ros.solver.model.products import all_finite
 from lsq_ros.solver.model.variable import Variable
+from lsq_ros.solver.model.variable_store import checked_bounds
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -26,6 +27,7 @@ class DenseVariable:
     kind: type[Variable]
     value: Floats
     fixed: bool
+    bounds: Floats | None = None  # (size, 2): lower, upper.
 
 
 @dataclass(slots=True, eq=False)
@@ -78,6 +80,12 @@ class DenseGraph:
     def set_fixed(self, key: int, fixed: bool = True) -> None:
         """Holds a variable where it is, or frees it."""
         self.variable(key).fixed = fixed
+        self.structure += 1
+
+    def set_bounds(self, key: int, lower: Any = -np.inf, upper: Any = np.inf) -> None:
+        """Limits the components of a vector variable. See `Graph.set_bounds`."""
+        variable = self.variable(key)
+        variable.bounds = checked_bounds(variable.kind, 1, lower, upper)[0]
         self.structure += 1
 
     def variable(self, key: int) -> DenseVariable:
@@ -148,7 +156,7 @@ class DenseGraph:
         twin = copy.copy(self)
         twin.factors = dict(self.factors)
         twin.variables = {
-            key: DenseVariable(variable.kind, variable.value.copy(), variable.fixed)
+            key: DenseVariable(variable.kind, variable.value.copy(), variable.fixed, variable.bounds)
             for key, variable in self.variables.items()
         }
         return twin

@@ -2,10 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
+from lsq_ros.config.solver import LinearSolverName
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.choice import LinearSolver
 from lsq_ros.solver.linear.dense import DenseCholesky
@@ -13,6 +13,7 @@ from lsq_ros.solver.model.correspondences import CorrespondenceFactor
 from lsq_ros.solver.model.marginal_prior import MarginalPrior
 from lsq_ros.solver.model.variable import Variable
 from lsq_ros.solver.optimize.base_problem import BaseProblem, Policy
+from lsq_ros.solver.optimize.bounds import Bounds
 from lsq_ros.solver.optimize.terms import Totals
 from lsq_ros.solver.window.graph import DenseGraph
 from lsq_ros.solver.window.terms import DenseCorrespondenceTerm, DenseQuadraticTerm, DenseTerm
@@ -55,8 +56,21 @@ class DenseProblem(BaseProblem):
             if isinstance(entry.factor, MarginalPrior) and entry.factor.first_estimates:
                 self.first_estimates.update(zip(entry.keys, entry.factor.origins(entry.measurement), strict=True))
         if ids is None:
+            self.bounds = self._find_bounds()
             ids = [index for index, entry in graph.factors.items() if entry.level in (None, level)]
         self._terms = {index: self._term(index) for index in ids}
+        plain_errors = all(type(term) is DenseTerm for term in self._terms.values())
+        self.is_small = plain_errors
+
+    def _find_bounds(self) -> Bounds | None:
+        parts = []
+        place = 0
+        for variable, row in zip(self._free, self._offsets, strict=False):
+            size = variable.kind.size
+            if variable.bounds is not None:
+                parts.append((_run(row, size), _run(place, size), *variable.bounds.T))
+            place += size
+        return Bounds(*map(np.concatenate, zip(*parts, strict=True))) if parts else None
 
     def _term(self, index: int) -> DenseTerm:
         entry = self.graph.factors[index]
@@ -82,13 +96,37 @@ class DenseProblem(BaseProblem):
 
     def linearize(self) -> Totals:
         self._clear()
-        return Totals.sum([term.linearize(self.H, self.gradient, self.gradient_error) for term in self._terms.values()])
+        parts = [term.linearize(self.H, self.gradient, self.gradient_error) for term in self._terms.values()]
+        self._project_gradient()
+        return Totals.sum(parts)
+
+    def gradient_with_errors_at(self, step: Floats) -> Floats:
+        start = self.snapshot()
+        gradient = np.zeros(self.matrix.size)
+        try:
+            self._move(step)
+            for term in self._terms.values():
+                term.add_gradient_with_current_errors(gradient)
+        finally:
+            self._restore(start)
+        return gradient
 
     def _evaluate(self) -> Totals:
         return Totals.sum([term.evaluate() for term in self._terms.values()])
 
     def diagonal(self) -> Floats:
         return self.H.diagonal().copy()
+
+    def magnitudes(self) -> Floats:
+        return np.concatenate([variable.kind.magnitudes(variable.value) for variable in self._free], axis=None)
+
+    def invalid_factors(self) -> tuple[Ints, bool]:
+        ids = [index for index, term in self._terms.items() if not term.valid]
+        unmeasured = False
+        for key in self.columns if ids else ():
+            valid = [term.valid for term in self._terms.values() if key in term.entry.keys]
+            unmeasured |= valid.count(False) > max(valid.count(True), 1)
+        return np.array(ids, np.int64), unmeasured
 
     def snapshot(self) -> Floats:
         return np.concatenate([variable.value for variable in self._free], axis=None)
@@ -104,7 +142,7 @@ class DenseProblem(BaseProblem):
         for variable, start, end in zip(self._free, self._offsets, self._offsets[1:], strict=False):
             variable.value[:] = variable.kind.retract(variable.value, rows[:, start:end])
 
-    def _make_linear_solver(self, name: Any) -> LinearSolver:
+    def _make_linear_solver(self, name: LinearSolverName) -> LinearSolver:
         if name in ("auto", "dense"):
             return DenseCholesky(self.H, np.array(self._offsets))
         return super()._make_linear_solver(name)

@@ -6,7 +6,7 @@ import numpy as np
 
 from lsq_ros.solver.linear.pointers import at
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
-from lsq_ros.solver.model.factor import chi2_of, linearization_of, quadratic_of
+from lsq_ros.solver.model.factor import chi2_of, error_of, linearization_of, quadratic_of
 from lsq_ros.solver.model.products import plain
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.terms import Totals, charged_for_lost_pairs
@@ -51,6 +51,7 @@ class DenseTerm:
         weighted = np.empty((size + 1, len(self._columns)))
         jacobian = plain(jacobian)
         chi2 = _weigh(plain(error), jacobian, entry.information, weighted)
+        self._weighted = weighted
         if weight := self._robustify(chi2):
             _add_products(jacobian, weighted, weight, self._columns, H, gradient)
             if self._first_arguments:
@@ -59,15 +60,21 @@ class DenseTerm:
                 np.add.at(gradient_error, self._columns[free], weight * (weighted[size] - exact_b)[free])
         return self._linearized
 
+    def add_gradient_with_current_errors(self, gradient: Floats) -> None:
+        """Adds JᵀΩe, with J and the weight of the last linearisation."""
+        if self.valid:
+            free = self._columns >= 0
+            b = error_of(self.entry.factor, *self._arguments)[0] @ self._weighted[:-1]
+            np.add.at(gradient, self._columns[free], self._weight * b[free])
+
     def evaluate(self) -> Totals:
         """The totals at other values than those last linearised at. See `Term.evaluate` for invalid factors."""
         chi2 = float(chi2_of(self.entry.factor, self.entry.information, *self._arguments)[0])
         before = self._linearized
-        self.valid = math.isfinite(chi2)
-        if not self.valid:
-            return Totals(before.cost)
+        if not math.isfinite(chi2):
+            return Totals(math.inf if before.inliers else before.cost)
         cost = self._kernel.cost_and_weight(chi2)[0] if before.factors else 0.0
-        return Totals(cost, chi2, 1, self._kernel.is_inlier(chi2))
+        return Totals(cost, chi2, 1, int(chi2 <= self._kernel.max_inlier_chi2))
 
     def _robustify(self, chi2: float) -> float:
         """Records the totals of a linearisation, and returns the factor's weight."""
@@ -75,9 +82,9 @@ class DenseTerm:
         if not self.valid:
             self._linearized = Totals()
             return 0.0
-        cost, weight = self._kernel.cost_and_weight(chi2)
-        self._linearized = Totals(cost, chi2, 1, self._kernel.is_inlier(chi2))
-        return weight
+        cost, self._weight = self._kernel.cost_and_weight(chi2)
+        self._linearized = Totals(cost, chi2, 1, int(chi2 <= self._kernel.max_inlier_chi2))
+        return self._weight
 
 
 class DenseQuadraticTerm(DenseTerm):
@@ -103,6 +110,7 @@ class DenseCorrespondenceTerm(DenseTerm):
         dim = len(self._columns)
         _add_quadratic(plain(sums.H).reshape(dim, dim), plain(sums.b).reshape(dim), 1.0, self._columns, H, gradient)
         self._linearized = Totals(*sums[:4])
+        self.valid = sums.count > 0
         return self._linearized
 
     def evaluate(self) -> Totals:
