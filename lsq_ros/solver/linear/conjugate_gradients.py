@@ -58,9 +58,7 @@ class BlockJacobiPcg:
     def solve(self, damping: Floats, rhs: Floats, roughly: bool = False) -> Floats | None:
         """(H + diag(damping))⁻¹ · rhs, or None if that matrix is indefinite."""
         inverses = [
-            np.linalg.pinv(
-                self._matrix.numbers[places] + damping[scalars, None] * np.eye(scalars.shape[1]), hermitian=True
-            )
+            _inverses(self._matrix.numbers[places] + damping[scalars, None] * np.eye(scalars.shape[1]))
             for scalars, places in self._groups
         ]
 
@@ -71,3 +69,11 @@ class BlockJacobiPcg:
             return result
 
         return conjugate_gradients(self._matrix, damping, rhs, precondition, 1e-14, 2 * len(rhs) + 10)[0]
+
+
+def _inverses(blocks: Floats) -> Floats:
+    """Pseudo-inverses, taken at unit diagonal so that a block's rank does not depend on its units."""
+    diagonal = np.abs(blocks.diagonal(axis1=1, axis2=2))
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+    scale = scale[:, :, None] * scale[:, None, :]
+    return scale * np.linalg.pinv(scale * blocks, hermitian=True)
