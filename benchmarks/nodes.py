@@ -27,7 +27,7 @@ from lsq_ros.io.messages import stamp_of
 from lsq_ros.io.sources import open_source
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.conversions import to_cloud, to_header
-from lsq_ros.nodes.tools.demo import Heard, save_settled_map
+from lsq_ros.nodes.tools.demo import RemotePipeline, save_settled_map
 from lsq_ros.nodes.tools.domain import private_domain
 from lsq_ros.nodes.tools.peer import NodeProcess, Peer
 from lsq_ros.pipeline.replay import replay
@@ -97,7 +97,7 @@ def measure(folder, scans, preset, cores):
         odometry, covariance, stolen = feed(peer, scans)
         backend_memory, frontend_memory = map(peak_megabytes, peer.watched)
         peer.watched.pop().stop()
-        with closing(Heard(config, save_settled_map(peer, Path(scratch)), reports)) as heard:
+        with closing(RemotePipeline(config, save_settled_map(peer, Path(scratch)), reports)) as heard:
             online = heard.trajectory()
         offline = replay(open_source(folder, config), config, Path(scratch, "replay")).trajectory
     same_scans = offline.poses[np.isin(offline.stamps, online.stamps)]
