@@ -8,7 +8,7 @@
       # The most points of a scan that are registered; 0 chooses by sensor.
       max_points: 1200
     backend:
-      # The memory for keyframe clouds; the rest are read from the store.
+      # The cache of keyframe clouds, in MB; the rest are read from the store.
       cache_megabytes: 16
     map:
       # A point map with more points is drawn with larger voxels.

@@ -14,13 +14,13 @@ class BackendConfig(Section):
         "mapping", description="Whether keyframes extend the map, or are only located in a map that stays as it is."
     )
     space: Literal["auto", "planar", "spatial"] = Field(
-        "auto", description="The poses of a new map; auto is planar if the first keyframe comes from a 2D laser."
+        "auto", description="SE(2) or SE(3) poses in a new map; auto is planar if it begins with a 2D laser."
     )
     wait_for_keyframes: bool = Field(
         True, description="Constraints wait for their keyframes. Turn it off for a front-end that sends none."
     )
     association_gate: float = Field(
-        0.999, ge=0.5, lt=1.0, description="The share of a landmark's true observations that pass its Mahalanobis gate."
+        0.999, ge=0.5, lt=1.0, description="The confidence level of the Mahalanobis gate for landmark association."
     )
     datum: str = Field(
         "", description='A new map\'s origin for GNSS: "latitude longitude altitude". If empty, where the robot starts.'
@@ -32,7 +32,7 @@ class BackendConfig(Section):
         0.01, gt=0.0, le=100.0, description="The accuracy of those landmarks, in metres and in radians."
     )
     cache_megabytes: int = Field(
-        64, ge=1, le=65_536, description="The memory for keyframe clouds; the rest are read from the store."
+        64, ge=1, le=65_536, description="The cache of keyframe clouds, in MB; the rest are read from the store."
     )
     max_waiting: int = Field(
         10_000, ge=1, le=10_000_000, description="The most constraints, and observations, that wait for keyframes."

@@ -14,7 +14,7 @@ KernelName = Literal["none", "huber", "cauchy", "geman_mcclure", "tukey", "satur
 class SolverConfig(Section):
     """How a graph is optimised."""
 
-    algorithm: AlgorithmName = Field("levenberg_marquardt", description="How a step is chosen.")
+    algorithm: AlgorithmName = Field("levenberg_marquardt", description="The nonlinear least-squares algorithm.")
     linear_solver: LinearSolverName = Field(
         "auto", description="How H dx = -b is solved; auto chooses from the size and the predicted fill."
     )
@@ -26,7 +26,7 @@ class SolverConfig(Section):
     )
     kernel: KernelName = Field("none", description="The robust kernel of factors that have none of their own.")
     kernel_width: float = Field(
-        1.0, gt=0.0, le=1e9, description="The error, in standard deviations, at which the kernel starts to give way."
+        1.0, gt=0.0, le=1e9, description="The robust kernel's threshold, in standard deviations of the error."
     )
     max_iterations: int = Field(200, ge=0, le=1_000_000, description="The most iterations at each level.")
     cost_tolerance: float = Field(

@@ -57,14 +57,17 @@ class MapServices:
         }
         path = map_file(self._folder, request.name, tuple(writers))
         if path.suffix.lower() == ".yaml":
-            map_file(self._folder, str(path.with_suffix(".pgm")), (".pgm",))  # That too may be a link to elsewhere.
+            map_file(
+                self._folder, str(path.with_suffix(".pgm")), (".pgm",)
+            )  # The image may be a link out of the folder.
         if not len(backend.graph.keys()):
             raise InputError("The map is empty, so nothing is written.")
         writers[path.suffix.lower()](path)
         return f"Saved {path}."
 
     def _load(self, request: LoadMap.Request, response: LoadMap.Response) -> str:
-        self._backend.load(path := map_file(self._folder, request.name))
+        path = map_file(self._folder, request.name)
+        self._backend.load(path)
         return f"Loaded {path}."
 
     def _reset(self, request: Trigger.Request, response: Trigger.Response) -> str:

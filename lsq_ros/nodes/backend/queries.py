@@ -49,7 +49,7 @@ class Queries:
         self._copying = Budget(_SNAPSHOT_SHARE)
         self._factorising = Budget(_MARGINAL_SHARE)
         self._reader = Worker("queries", self._update_uncertainties)
-        self._uncertain_in: dict[str, _View] = {}
+        self._covariance_views: dict[str, _View] = {}  # The snapshot from which each robot has its covariance.
 
     def start(self) -> None:
         self._node.scope.enter_context(self._reader)
@@ -122,14 +122,14 @@ class Queries:
             name: (robot, key)
             for name, robot in list(self._robots.by_name.items())
             if (key := view.latest.get(name)) is not None
-            and (self._uncertain_in.get(name) is not view or robot.uncertainty is None)
+            and (self._covariance_views.get(name) is not view or robot.uncertainty is None)
             and robot.pose.get_subscription_count()
         }
         if stale and self._factorising.available:
             with self._factorising.spend():
                 for name, (robot, key) in stale.items():
                     robot.uncertainty = _uncertainty(view.snapshot, key)
-                    self._uncertain_in[name] = view
+                    self._covariance_views[name] = view
 
 
 def _uncertainty(snapshot: Snapshot, key: int) -> tuple[Floats, Floats]:

@@ -27,6 +27,7 @@ MAX_RECORDS = 10_000  # Queued constraints, and observations. Each is a few hund
 MAX_OFFERS = 1000  # Answered from one message. A front-end sends two for each trajectory that it holds.
 MAX_MISSING = 64  # Sequence numbers in one receipt, so that a long gap is refilled in portions.
 _KEYFRAMES_PER_STEP = 10  # Between two steps, receipts go out and requests are served.
+_MAX_QUEUED_OFFERS = 100  # Messages. Senders repeat their offers, so a dropped one does no harm.
 _MAX_SEQUENCE = 1 << 62  # The store keeps sequence numbers as signed 64-bit integers.
 
 
@@ -42,7 +43,7 @@ class Receiver:
         self._constraints: Mailbox[msg.Constraint] = Mailbox(MAX_RECORDS)
         self._observations: Mailbox[msg.LandmarkObservation] = Mailbox(MAX_RECORDS)
         self._mounts: Mailbox[TFMessage] = Mailbox(MAX_RECORDS)
-        self._offers: Mailbox[msg.OfferArray] = Mailbox(100)
+        self._offers: Mailbox[msg.OfferArray] = Mailbox(_MAX_QUEUED_OFFERS)
         self._receipts = node.publisher(msg.ReceiptArray, "~/receipts", qos.reliable(100))
         self._own_sender = new_trajectory_id()
         self._own_sequences = {stream: count() for stream in STREAMS}
@@ -149,6 +150,7 @@ class Receiver:
         )
 
     def _give_up(self, stream: Stream, sender: int, first: int) -> None:
+        """Stops waiting for the messages before `first`, which their sender no longer has."""
         if lost := sum(stop - start for start, stop in self._backend.received(sender, stream).missing(first)):
             self.lost += lost
             self._backend.skip(sender, stream, 0, first)

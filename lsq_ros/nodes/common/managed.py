@@ -122,7 +122,7 @@ class ManagedNode(LifecycleNode):
         """Compiles or loads the numba functions of a part of the package, so that no input has to wait for them."""
         if self._compiled:
             return
-        log.info("Compiling kernels with numba. The first time takes a minute or so; `lsq warmup` does it in advance.")
+        log.info("Compiling with numba. The first time takes a minute or so; `lsq warmup` does it in advance.")
         started = time.monotonic()
         warm_up([part])
         self._compiled = True

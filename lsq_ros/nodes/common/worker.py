@@ -110,7 +110,7 @@ class Budget:
 
     @contextmanager
     def spend(self, least_pause: float = 0.0) -> Iterator[None]:
-        """Times the block, and is then unavailable for its due pause, or for `least_pause` seconds if longer."""
+        """Times the block, and then pauses for as long as its share requires, but at least `least_pause` seconds."""
         started = time.thread_time()
         try:
             yield

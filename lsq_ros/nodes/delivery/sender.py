@@ -18,6 +18,7 @@ log = logging.getLogger(__name__)
 
 _OFFER_PERIOD_SECONDS = 0.5  # A lost message is noticed within this time.
 _MAX_RESENT_BYTES = 2_000_000  # For each offer, so that a backlog does not saturate a slow link.
+_MAX_QUEUED_RECEIPTS = 100  # Messages. Each offer is answered anew, so a dropped receipt does no harm.
 _SILENCE_SECONDS = 5.0  # Ten unanswered offers mean that the link is down.
 
 
@@ -35,7 +36,7 @@ class Sender:
         }
         self._tracking = node.publisher(Tracking, f"{ros.backend}/tracking", qos.reliable(100))
         self._offers = node.publisher(OfferArray, f"{ros.backend}/offers", qos.reliable(1))
-        self._receipts: Mailbox[ReceiptArray] = Mailbox(100)
+        self._receipts: Mailbox[ReceiptArray] = Mailbox(_MAX_QUEUED_RECEIPTS)
         node.subscribe(ReceiptArray, f"{ros.backend}/receipts", self._receipts.put, qos.reliable(100))
         node.scope.callback(self._flush)
         self._offered_at = time.monotonic()

@@ -9,6 +9,10 @@ from lsq_ros.support.errors import InputError
 
 # Robots use 0 to 101. These are the others whose ports lie outside Linux's ephemeral range.
 DOMAINS = range(215, 232)
+# The port numbering of DDS. It leaves the tenth port of each domain unused.
+_FIRST_PORT = 7400
+_PORTS_PER_DOMAIN = 250
+_UNUSED_PORT = 9
 
 
 @contextmanager
@@ -30,11 +34,11 @@ def private_domain() -> Iterator[int]:
 
 
 def _claim_domain(claim: socket.socket) -> int:
-    """Holding a port is a lock that ends with its process. DDS gives each domain 250, and leaves the tenth unused."""
+    """Binds a port of a free domain. That works as a lock, which the system releases when the process ends."""
     for domain in DOMAINS:
         if str(domain) != os.environ.get("ROS_DOMAIN_ID"):
             try:
-                claim.bind(("127.0.0.1", 7400 + 250 * domain + 9))
+                claim.bind(("127.0.0.1", _FIRST_PORT + _PORTS_PER_DOMAIN * domain + _UNUSED_PORT))
             except OSError:
                 continue
             return domain

@@ -28,7 +28,8 @@ class SimulatedRobot:
     def __init__(self, node: Node, simulation: Simulation, name: str = "") -> None:
         self.simulation = simulation
         self._name = name
-        self.prefix = prefix = f"{name}/" if name else ""
+        prefix = f"{name}/" if name else ""
+        self.prefix = prefix
         kind, topic = SENSOR_TOPICS[simulation.sensor]
         self.scans = node.create_publisher(kind, prefix + topic, qos.reliable(200))
         self._mounts = node.create_publisher(TFMessage, "/tf_static", qos.latched())
