@@ -21,7 +21,7 @@ from lsq_ros.evaluation.simulator import Wheels, corridor, simulate
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import Trajectory, read_trajectory
 from lsq_ros.slam.frontend import Frontend, FrontendResult
-from lsq_ros.slam.scans import GyroMeasurement, ReadyScan
+from lsq_ros.slam.scans import GyroMeasurement, ImuMeasurement, ReadyScan, WheelMeasurement
 
 
 @dataclass
@@ -45,7 +45,9 @@ class Odometry:
 
     @property
     def constraints(self):
-        return [constraint for result in self.results for constraint in result.constraints]
+        return [
+            constraint for result in self.results for constraint in result.constraints if constraint.kind == "odometry"
+        ]
 
     def error(self, truth):
         """The ATE."""
@@ -72,6 +74,10 @@ def track(events: Iterable, *overrides: str) -> Odometry:
             results.append(frontend.process(*event))
         elif isinstance(event, GyroMeasurement):
             frontend.add_gyro(*event)
+        elif isinstance(event, ImuMeasurement):
+            frontend.add_imu(event)
+        elif isinstance(event, WheelMeasurement):
+            frontend.add_wheel_odometry(event)
     return Odometry(frontend, results)
 
 

@@ -30,7 +30,17 @@ PresetOption = Annotated[
     str | None,
     typer.Option("--preset", metavar="NAME", help="lidar3d, laser2d or depth, and/or embedded, with a comma."),
 ]
+TopicOption = Annotated[
+    list[str] | None, typer.Option(help="The topic of the scans. Repeat it for several lasers or lidars.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as one JSON object.")]
+
+
+def topic_settings(topics: list[str] | str | None) -> dict[str, str]:
+    """The settings that `--topic` stands for. Each value may itself be a list with commas."""
+    names = ([topics] if isinstance(topics, str) else topics) or []
+    first, _, others = ",".join(names).partition(",")
+    return {key: value.strip() for key, value in (("input.topic", first), ("input.extra_topics", others)) if value}
 
 
 def configure(

@@ -7,19 +7,28 @@ from typing import Annotated, Any
 
 import typer
 
-from lsq_ros.cli.common import ConfigOption, JsonOption, SetOption, configure, format_table, print_result
+from lsq_ros.cli.common import (
+    ConfigOption,
+    JsonOption,
+    SetOption,
+    TopicOption,
+    configure,
+    format_table,
+    print_result,
+    topic_settings,
+)
 from lsq_ros.io.inspection import Findings, inspect_path
 
 
 def inspect(
     path: Annotated[Path, typer.Argument(metavar="FILE", help="A bag, log, folder, graph, map store or trajectory.")],
-    topic: Annotated[str | None, typer.Option(help="The topic of the scans, if there are several.")] = None,
+    topic: TopicOption = None,
     config_file: ConfigOption = None,
     overrides: SetOption = None,
     as_json: JsonOption = False,
 ) -> None:
     """Say what a file holds, what would be used of it, what it lacks, and the commands that fit."""
-    config = configure(config_file, overrides).with_values({} if topic is None else {"input.topic": topic})
+    config = configure(config_file, overrides).with_values(topic_settings(topic))
     findings = inspect_path(path, config)
     print_result(asdict(findings), as_json, _describe(path, findings))
 

@@ -13,10 +13,12 @@ from lsq_ros.cli.common import (
     JsonOption,
     PresetOption,
     SetOption,
+    TopicOption,
     configure,
     format_table,
     print_result,
     progress_bar,
+    topic_settings,
 )
 from lsq_ros.evaluation.metrics import headline
 from lsq_ros.geometry import se2
@@ -35,7 +37,7 @@ def replay(
         Path, typer.Argument(metavar="INPUT", help="A bag, a CARMEN log, or a folder of scans or of depth images.")
     ],
     output: Annotated[Path, typer.Option("--output", "-o", metavar="DIR", help="The folder for the results.")],
-    topic: Annotated[str | None, typer.Option(help="The topic of the scans, if there are several.")] = None,
+    topic: TopicOption = None,
     truth: Annotated[
         str | None, typer.Option(help="A TUM, KITTI or relations file, or a pose topic or fixed tf frame of the bag.")
     ] = None,
@@ -57,7 +59,7 @@ def replay(
 ) -> None:
     """Run SLAM on a recording. Writes trajectories, the graph, the map, a summary and report.html."""
     shorthand = {
-        "input.topic": topic,
+        **topic_settings(topic),
         "input.intrinsics": intrinsics,
         "input.depth_scale": depth_scale,
         "backend.mode": "localization" if localize else None,

@@ -31,6 +31,23 @@ class FrontendConfig(Section):
         0, ge=0, le=10_000_000, description="The most points of a scan that are registered; 0 chooses by sensor."
     )
     deskew: bool = Field(True, description="Undo the motion within a sweep, where points carry their times.")
+    self_mask: bool = Field(True, description="Find the returns that travel with the robot, and leave them out.")
+    acceleration: float = Field(
+        3.0, gt=0.0, le=1e3, description="The motion model's standard deviation of acceleration, in m/s²."
+    )
+    angular_acceleration: float = Field(2.0, gt=0.0, le=1e3, description="The same for turning, in rad/s².")
+    wheel_noise: float = Field(
+        0.015, gt=0.0, le=10.0, description="The wheels' error after one metre, in metres. The scans then refine it."
+    )
+    wheel_turn_noise: float = Field(
+        0.015, gt=0.0, le=10.0, description="Their heading error after one metre or one radian, in radians."
+    )
+    gyro_noise: float = Field(3e-4, gt=0.0, le=10.0, description="The gyro's least noise density, in rad/s/√Hz.")
+    gyro_bias_walk: float = Field(2e-5, gt=0.0, le=10.0, description="How fast its bias drifts, in rad/s/√s.")
+    accelerometer_noise: float = Field(
+        3e-3, gt=0.0, le=100.0, description="The accelerometer's least noise density, in m/s²/√Hz."
+    )
+    accelerometer_bias_walk: float = Field(3e-4, gt=0.0, le=10.0, description="How fast its bias drifts, in m/s²/√s.")
     keyframe_distance: float = Field(
         0.0, ge=0.0, le=1e3, description="Metres between keyframes; 0 follows the sensor and the scene's size."
     )

@@ -11,13 +11,14 @@ class InputConfig(Section):
     """Topics, frames and units of the input."""
 
     topic: str = Field("", description="The topic of the scans. If empty, a replay takes the conventional one.")
+    extra_topics: str = Field(
+        "", description="The topics of more lasers or lidars of the same kind on this robot, with commas between."
+    )
     camera_info_topic: str = Field("", description="A depth camera's CameraInfo. If empty, the one beside its images.")
     odometry_topic: str = Field(
         "", description="Wheel odometry as nav_msgs/Odometry. If empty, it comes from tf, or in a replay from /odom."
     )
-    imu_topic: str = Field(
-        "", description="The gyro as sensor_msgs/Imu. If empty, a replay takes the conventional one."
-    )
+    imu_topic: str = Field("", description="The IMU as sensor_msgs/Imu. If empty, a replay takes the conventional one.")
     gnss_topic: str = Field(
         "", description="Satellite fixes as sensor_msgs/NavSatFix. If empty, a replay takes the conventional one."
     )
@@ -25,15 +26,16 @@ class InputConfig(Section):
     gnss_sigma: float = Field(
         5.0, gt=0.0, le=1e4, description="The horizontal accuracy, in metres, of a fix that states no covariance."
     )
-    use_wheel_odometry: bool = Field(True, description="Predict motion from wheel odometry where there is any.")
-    use_gyro: bool = Field(True, description="Predict rotation from a gyro where there is one.")
+    use_wheel_odometry: bool = Field(True, description="Use wheel odometry where there is any.")
+    use_gyro: bool = Field(True, description="Use the IMU where there is one.")
+    use_accelerometer: bool = Field(True, description="With a 3D sensor, use the IMU's accelerometer too.")
     base_frame: str = Field("base_link", description="The frame whose pose is estimated. If empty, the sensor's own.")
     wheel_frame: str = Field("odom", description="The fixed frame of the wheel odometry in tf.")
     mount_wait: float = Field(
         5.0, ge=0.0, le=600.0, description="Seconds that a scan waits for its sensor's mount before it is dropped."
     )
     odometry_wait: float = Field(
-        1.0, ge=0.0, le=60.0, description="Seconds that a scan waits for wheel odometry before it goes on without."
+        1.0, ge=0.0, le=60.0, description="Seconds that a scan waits for wheels and IMU before it goes on without."
     )
     point_time_field: str = Field("", description="The cloud field with each point's time. If empty, a usual name.")
     point_time_unit: Literal["auto", "s", "ms", "us", "ns"] = Field(
@@ -61,3 +63,8 @@ class InputConfig(Section):
     scan_period: float = Field(
         0.1, gt=0.0, le=3600.0, description="Seconds between the files of a folder that gives no times."
     )
+
+    @property
+    def extra_topic_names(self) -> list[str]:
+        """`extra_topics` as a list."""
+        return self.extra_topics.replace(",", " ").split()

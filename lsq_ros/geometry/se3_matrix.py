@@ -39,6 +39,21 @@ def from_value(value: Floats) -> Floats:
     )
 
 
+def to_value(T: Floats) -> Floats:
+    """The (7,) value of the SE3 variable that holds a transform."""
+    (xx, xy, xz, u), (yx, yy, yz, v), (zx, zy, zz, w), _ = T.tolist()
+    # Each row is a multiple of the quaternion. The one with the largest diagonal entry is the best conditioned.
+    rows = (
+        (1 + xx - yy - zz, xy + yx, xz + zx, zy - yz),
+        (xy + yx, 1 - xx + yy - zz, yz + zy, xz - zx),
+        (xz + zx, yz + zy, 1 - xx - yy + zz, yx - xy),
+        (zy - yz, xz - zx, yx - xy, 1 + xx + yy + zz),
+    )
+    x, y, z, s = rows[max(range(4), key=lambda index: rows[index][index])]
+    length = math.sqrt(x * x + y * y + z * z + s * s)
+    return np.array([u, v, w, x / length, y / length, z / length, s / length])
+
+
 def exp(twist: Floats) -> Floats:
     """The transform reached by following a twist for unit time."""
     u, v, w, x, y, z = twist.tolist()

@@ -11,13 +11,13 @@ import numpy as np
 from lsq_ros.config import Config
 from lsq_ros.evaluation.run import ScanRecord
 from lsq_ros.io.known_landmarks import read_known_landmarks
-from lsq_ros.io.sources import Event
+from lsq_ros.io.sources import Measurement
 from lsq_ros.io.text import format_stamp
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam.backend import Backend, BackendUpdate
 from lsq_ros.slam.frontend import Frontend, FrontendResult
 from lsq_ros.slam.records import Constraint, GnssFix, Observation, trajectory_of
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ImuMeasurement, ReadyScan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
@@ -62,10 +62,14 @@ class Pipeline:
         self._placements: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
         self._reasons: dict[str, str] = {}
 
-    def add(self, event: Event) -> None:
+    def add(self, event: Measurement) -> None:
         """Processes a scan, or takes note of any other event."""
         if isinstance(event, ReadyScan):
             self._add_scan(event)
+        elif isinstance(event, ImuMeasurement):
+            self.frontend.add_imu(event)
+        elif isinstance(event, WheelMeasurement):
+            self.frontend.add_wheel_odometry(event)
         elif isinstance(event, GyroMeasurement):
             self.frontend.add_gyro(*event)
         elif isinstance(event, DroppedScan):

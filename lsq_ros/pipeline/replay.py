@@ -54,7 +54,7 @@ def replay(
 def _feed(source: Source, pipeline: Pipeline, progress: Callable[[], None] | None, stop: threading.Event) -> bool:
     """Passes the source's events to the pipeline. Returns False if it was interrupted."""
     try:
-        for event in source:
+        for event in source.measurements():
             pipeline.add(event)
             if progress and isinstance(event, ReadyScan | DroppedScan):
                 progress()

@@ -1,4 +1,4 @@
-"""Holds scans until their mount and their wheel odometry are known, without ever blocking."""
+"""Holds scans until their mount, wheel odometry and IMU samples have come, without ever blocking."""
 
 import logging
 from collections import deque
@@ -7,15 +7,17 @@ import numpy as np
 
 from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan, Scan
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ImuMeasurement, ReadyScan, Scan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_MAX_WAITING = 200
+_MAX_WAITING = 200  # Scans: 20 s of a 10 Hz sensor, which bounds the memory.
 _MAX_ODOMETRY_GAP = 2.0  # Seconds across which wheel odometry is still interpolated.
 _MAX_RATE = 100.0  # Radians a second; no gyro measures more.
+_MAX_IMU_READING = 1e4  # No IMU reads more, even in degrees a second.
+_IMU_MARGIN = 10**7  # Nanoseconds at the end of a sweep over which the last IMU sample may be held.
 _TOPIC_ORIGIN = "origin"
 _TOPIC_BODY = "body"
 
@@ -25,10 +27,17 @@ class ScanGate:
 
     Waiting is measured on the scans' own stamps, so a replay and a node decide alike. Wheel odometry is waited for
     once some has come; the first scans wait too if it has a topic, or with `expect_odometry`.
+
+    With `stream_wheels`, scans leave without a wheel pose: call `wheel_sample` after each tf or odometry message.
     """
 
-    def __init__(self, config: InputConfig, expect_odometry: bool = False) -> None:
+    def __init__(self, config: InputConfig, expect_odometry: bool = False, stream_wheels: bool = False) -> None:
         self.config = config
+        self._stream_wheels = stream_wheels
+        self._streamed_stamp: int | None = None
+        self._wheel_sigmas = (0.0, 0.0)
+        self._newest_imu: int | None = None
+        self._sweep_end: tuple[Scan | None, int] = (None, 0)
         self.transforms = TransformBuffer(30.0 + config.mount_wait + config.odometry_wait)
         self._topic_odometry = TransformBuffer(30.0 + config.mount_wait + config.odometry_wait)
         self._odometry_frame: str | None = None
@@ -44,8 +53,14 @@ class ScanGate:
         if self._first_stamp is None:
             self._first_stamp = scan.stamp
 
-    def add_odometry(self, stamp: int, frame: str, T_wheel_frame: Floats) -> None:
-        """Adds wheel odometry from a topic, as (x, y, z, qx, qy, qz, qw) of `frame`. It takes the place of tf's."""
+    def add_odometry(
+        self, stamp: int, frame: str, T_wheel_frame: Floats, sigmas: tuple[float, float] = (0.0, 0.0)
+    ) -> None:
+        """Adds wheel odometry from a topic, as (x, y, z, qx, qy, qz, qw) of `frame`. It takes the place of tf's.
+
+        `sigmas` are the stated standard deviations of its speed and its turn rate, or 0.
+        """
+        self._wheel_sigmas = sigmas
         self._topic_odometry.add(_TOPIC_ORIGIN, _TOPIC_BODY, stamp, T_wheel_frame)
         self._odometry_frame = frame
 
@@ -59,6 +74,30 @@ class ScanGate:
             if T_base_gyro is not None and self.config.use_gyro
             else None
         )
+
+    def imu(self, frame: str, sample: ImuMeasurement) -> ImuMeasurement | None:
+        """A sample in `frame`, turned to the axes of the base; None while the IMU's mount is unknown."""
+        force = sample.force if self.config.use_accelerometer else None
+        if not all(np.abs(each).max() < _MAX_IMU_READING for each in (sample.rate, force) if each is not None):
+            raise InputError(f"The IMU in {frame} reads {sample.rate.tolist()} and {force}, which no IMU measures.")
+        T_base_imu = self.transforms.lookup(self._base_frame, frame, sample.stamp, rigid=True)
+        if T_base_imu is None or not self.config.use_gyro:
+            return None
+        self._newest_imu = sample.stamp
+        R = T_base_imu[:3, :3]
+        return sample._replace(
+            rate=R @ sample.rate, force=None if force is None else R @ force, position=T_base_imu[:3, 3]
+        )
+
+    def wheel_sample(self) -> WheelMeasurement | None:
+        """The newest pose of the wheel odometry, if it has not been given yet."""
+        buffer, origin, body = self._odometry()
+        newest = buffer.newest(origin, body)
+        if not self._stream_wheels or newest is None or newest == self._streamed_stamp:
+            return None
+        self._streamed_stamp = newest
+        T_wheel_base = self._wheel_pose(newest)
+        return None if T_wheel_base is None else WheelMeasurement(newest, T_wheel_base, *self._wheel_sigmas)
 
     def release(self, flush: bool = False) -> list[ReadyScan | DroppedScan]:
         """The scans that need wait no longer. With `flush` nothing more will come, so that is all of them."""
@@ -74,9 +113,10 @@ class ScanGate:
                     break
                 released.append(DroppedScan(scan.stamp, self._missing_mount(scan)))
             else:
-                if not full and self._odometry_is_due(scan.stamp):
+                if not full and (self._odometry_is_due(scan.stamp) or self._imu_is_due(scan)):
                     break
-                released.append(ReadyScan(scan, T_base_sensor, self._wheel_pose(scan.stamp)))
+                T_wheel_base = None if self._stream_wheels else self._wheel_pose(scan.stamp)
+                released.append(ReadyScan(scan, T_base_sensor, T_wheel_base))
             self._waiting.popleft()
         return released
 
@@ -88,6 +128,8 @@ class ScanGate:
         scan = self._waiting[0]
         if self.transforms.lookup(self._base_frame, scan.frame, scan.stamp, rigid=True) is None:
             return self._missing_mount(scan)
+        if self._imu_is_due(scan):
+            return "The IMU has not reached the end of the scan's sweep yet."
         return f"Wheel odometry {self.config.wheel_frame} → {self._base_frame} has not reached the scan's stamp yet."
 
     @property
@@ -114,6 +156,17 @@ class ScanGate:
         if newest is None or newest >= stamp or not self.config.use_wheel_odometry:
             return False
         return 0 < self._waiting[-1].stamp - newest <= self.config.odometry_wait * 1e9
+
+    def _imu_is_due(self, scan: Scan) -> bool:
+        """The IMU is waited for as the wheels are, but up to the end of the sweep, which it deskews."""
+        if self._newest_imu is None or not self.config.use_gyro:
+            return False
+        if self._sweep_end[0] is not scan:
+            times = getattr(scan, "times", None)
+            seconds = float(times.max(initial=0.0)) if times is not None else 0.0
+            self._sweep_end = (scan, scan.stamp + (round(seconds * 1e9) if seconds < 1.0 else 0))
+        behind = self._waiting[-1].stamp - self._newest_imu
+        return self._newest_imu < self._sweep_end[1] - _IMU_MARGIN and behind <= self.config.odometry_wait * 1e9
 
     def _wheel_pose(self, stamp: int) -> Floats | None:
         buffer, origin, body = self._odometry()

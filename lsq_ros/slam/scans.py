@@ -78,3 +78,30 @@ class GyroMeasurement(NamedTuple):
 
     stamp: int
     rate: Floats
+
+
+class ImuMeasurement(NamedTuple):
+    """An IMU's sample, along the axes of the base.
+
+    Attributes:
+        rate: (3,) rad/s.
+        force: the (3,) specific force in m/s², which points up at rest; None for a gyro alone.
+        position: where the IMU is in the base frame, (3,) metres; None is the origin.
+        rate_sigma: the standard deviation that the message states, or 0; `force_sigma` likewise.
+    """
+
+    stamp: int
+    rate: Floats
+    force: Floats | None = None
+    position: Floats | None = None
+    rate_sigma: float = 0.0
+    force_sigma: float = 0.0
+
+
+class WheelMeasurement(NamedTuple):
+    """A 4×4 pose by wheel odometry, and the stated standard deviation of its speed (m/s) and turn rate (rad/s), or 0."""
+
+    stamp: int
+    T_wheel_base: Floats
+    speed_sigma: float = 0.0
+    turn_sigma: float = 0.0

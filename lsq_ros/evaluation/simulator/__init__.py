@@ -1,4 +1,4 @@
-"""A ray-cast simulator of three range sensors, wheels, a gyro and landmarks.
+"""A ray-cast simulator of three range sensors, wheels, an IMU and landmarks, with the faults of real robots.
 
 `simulate("laser2d")` gives a ready drive. For anything else, put one together:
 
@@ -9,18 +9,20 @@ from dataclasses import replace
 from typing import Any
 
 from lsq_ros.evaluation.simulator.devices import DepthCamera, Laser, Lidar
+from lsq_ros.evaluation.simulator.faults import Faults
+from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.keyframes import drifting_keyframes
 from lsq_ros.evaluation.simulator.landmarks import Detector
 from lsq_ros.evaluation.simulator.route import Route
-from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, twin_aisles
+from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, tunnel, twin_aisles
 from lsq_ros.evaluation.simulator.simulation import Gyro, Simulation, Wheels
 from lsq_ros.evaluation.simulator.world import World
 from lsq_ros.support.errors import InputError
 
 __all__ = [
-    "DepthCamera", "Detector", "Gyro", "Laser", "Lidar", "Route", "Scene", "Simulation", "Wheels", "World",
-    "corridor", "demo_drive", "drifting_keyframes", "hall",
-    "plane", "rooms", "second_pass", "simulate", "town", "twin_aisles",
+    "DepthCamera", "Detector", "Faults", "Gyro", "Handheld", "Imu", "Laser", "Lidar", "Route", "Scene", "Simulation",
+    "Wheels", "World", "corridor", "demo_drive", "drifting_keyframes", "hall",
+    "plane", "rooms", "second_pass", "simulate", "town", "tunnel", "twin_aisles",
 ]  # fmt: skip
 
 

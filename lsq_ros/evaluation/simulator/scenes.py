@@ -68,6 +68,21 @@ def corridor(length: float = 30.0, width: float = 3.0) -> Scene:
     )
 
 
+def tunnel(seed: int = 0, length: float = 30.0, width: float = 3.0, speed: float = 1.2) -> Scene:
+    """Two furnished rooms, 8 m square, and a bare passage along x between them."""
+    rng = np.random.default_rng(seed)
+    side = width / 2 + 0.06
+    solids = [wall(0.0, y, length, y, 3.0) for y in (-side, side)]
+    for door, back in ((0.0, -8.0), (length, length + 8.0)):
+        solids.append(wall(back, -4.0, back, 4.0, 3.0))
+        for sign in (-1.0, 1.0):
+            solids += [wall(door, 4 * sign, back, 4 * sign, 3.0), wall(door, side * sign, door, 4 * sign, 3.0)]
+            for share, y in rng.uniform((0.15, 1.6), (0.9, 3.5), (4, 2)):
+                solids += _furniture(rng, door + share * (back - door), y * sign)
+    route = Route(((-6.0, -1.0), (-3.0, 0.0), (length + 2.0, 0.0), (length + 5.0, 0.5)), speed=speed, turn=0.7)
+    return Scene("tunnel", World(solids, ceiling=3.0, cell=2.0), route)
+
+
 def plane(length: float = 30.0) -> Scene:
     """Nothing but the ground."""
     return Scene("plane", World([], cell=100.0), Route(((0.0, 0.0), (length, 0.0)), speed=1.5, turn=1.0))

@@ -1,21 +1,24 @@
 """A robot with its sensors in a scene: an input for a replay, together with the truth."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from heapq import merge
 from itertools import accumulate, count
-from operator import attrgetter
+from operator import itemgetter
 
 import numpy as np
 
 from lsq_ros.evaluation.sharpness import timed_points
 from lsq_ros.evaluation.simulator.devices import Device, Lidar
+from lsq_ros.evaluation.simulator.faults import Faults, WorldWithRobot
+from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.landmarks import Detector
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene
+from lsq_ros.evaluation.simulator.world import World
 from lsq_ros.geometry import se2, se3, so3
-from lsq_ros.io.sources import Event, Source
+from lsq_ros.io.sources import Event, Measurement, Source
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam import scans
 from lsq_ros.slam.records import Observation
@@ -23,17 +26,21 @@ from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan, ReadyScan
 from lsq_ros.support.arrays import Floats, Ints
 
 # Each kind of noise has a random stream of its own, so that adding one sensor changes no other.
-_SCANS, _SWAY, _WHEELS, _GYRO, _MARKERS = range(5)
+_SCANS, _SWAY, _WHEELS, _GYRO, _MARKERS, _IMU, _HANDHELD = range(7)
 _DETECTOR_SENDER = 1 << 10
 
 
 @dataclass(frozen=True)
 class Wheels:
-    """Wheel odometry's errors: a share of the distance, radians a metre, and noise of both for each root metre."""
+    """Wheel odometry's errors: a share of the distance, radians a metre, and noise of both for each root metre.
+
+    With a `rate`, in hertz, the wheels are a stream of their own. Without one, each scan comes with its pose.
+    """
 
     scale: float = 0.02
     veer: float = 0.004
     noise: float = 0.005
+    rate: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -51,6 +58,9 @@ class Simulation(Source):
 
     `seed` draws the noise and the sway; the scene has its own. `sway` is the base's roll and pitch in degrees, with
     2 cm of bounce for each. `route` replaces the scene's. `seconds` cuts the drive short. `start` is the first stamp.
+    `skip` leaves out the drive's first seconds, so that it starts in motion. `second_device` is another range sensor
+    of the same kind, whose scans follow the first's by `second_delay` seconds. Only `measurements` gives those, the
+    `imu`, and wheels that have a rate.
     """
 
     scene: Scene
@@ -63,23 +73,57 @@ class Simulation(Source):
     route: Route | None = None
     seconds: float | None = None
     start: int = 1_700_000_000 * 10**9
+    imu: Imu | None = None
+    handheld: Handheld | None = None
+    faults: Faults = Faults()
+    skip: float = 0.0
+    second_device: Device | None = None
+    second_delay: float = 0.0
 
     def __post_init__(self) -> None:
         self.name, self.sensor = f"simulated {self.scene.name}", self.device.sensor
-        self.count: int = round((self.seconds or (self.route or self.scene.route).duration) * self.device.rate)
+        self.count: int = round(
+            (self.seconds or (self.route or self.scene.route).duration - self.skip) * self.device.rate
+        )
 
     def __iter__(self) -> Iterator[Event]:
-        # A scan is complete only at the end of its sweep, so the gyro's readings up to then come before it.
-        period = round(1e9 / self.device.rate)
-        wheels = self.wheel_odometry
-        streams: list[Iterator[scans.GyroMeasurement | Observation]] = [self.gyro_readings(), self.observations()]
-        others = merge(*streams, key=attrgetter("stamp"))
-        waiting = next(others, None)
-        for index, stamp in enumerate(self.stamps):
-            while waiting is not None and waiting.stamp < stamp + period:
-                yield waiting
-                waiting = next(others, None)
-            yield ReadyScan(self.scan(index), self.T_base_sensor, None if wheels is None else wheels[index])
+        streams: list[Iterator[tuple[int, Event]]] = [self._scans(self.wheel_odometry), *self._gyro_and_landmarks()]
+        return (event for _, event in merge(*streams, key=itemgetter(0)))
+
+    def measurements(self) -> Iterator[Measurement]:
+        streamed = self.wheels is not None and self.wheels.rate > 0
+        streams: list[Iterator[tuple[int, Measurement]]] = [self._scans(None if streamed else self.wheel_odometry)]
+        streams += [*self._gyro_and_landmarks(), self._imu_samples(), self._wheel_samples(), self._second_scans()]
+        return (event for _, event in merge(*streams, key=itemgetter(0)))
+
+    # Each stream gives its events with the true stamps at which they arrive.
+
+    def _scans(self, wheels: Floats | None, mount: Floats | None = None) -> Iterator[tuple[int, ReadyScan]]:
+        period = round(1e9 / self.device.rate)  # A scan is complete only at the end of its sweep.
+        mount = self.faults.reported_mount(self.T_base_sensor) if mount is None else mount
+        for index, stamp in enumerate(self.stamps.tolist()):
+            yield stamp + period, ReadyScan(self.scan(index), mount, None if wheels is None else wheels[index])
+
+    def _second_scans(self) -> Iterator[tuple[int, ReadyScan]]:
+        if self.second_device is None:
+            return
+        second = _SecondSensor(self, self.second_device)
+        for arrival, ready in second._scans(None, second.T_base_sensor):
+            yield arrival, ready._replace(scan=replace(ready.scan, frame=f"second_{ready.scan.frame}"))
+
+    def _gyro_and_landmarks(self) -> list[Iterator[tuple[int, scans.GyroMeasurement | Observation]]]:
+        return [((event.stamp, event) for event in stream) for stream in (self.gyro_readings(), self.observations())]
+
+    def _imu_samples(self) -> Iterator[tuple[int, scans.ImuMeasurement]]:
+        if self.imu is not None:
+            for sample in self.imu.measure(self.T_world_base, self._stamps_at(self.imu.rate), self._random(_IMU)):
+                yield sample.stamp, self.faults.reported_imu(sample)
+
+    def _wheel_samples(self) -> Iterator[tuple[int, scans.WheelMeasurement]]:
+        if self.wheels is not None and self.wheels.rate:
+            stamps = self._stamps_at(self.wheels.rate)
+            for stamp, pose in zip(stamps.tolist(), self._wheel_poses(self.wheels, stamps), strict=True):
+                yield stamp, scans.WheelMeasurement(stamp + round(self.faults.wheel_clock * 1e9), pose)
 
     @property
     def T_base_sensor(self) -> Floats:
@@ -113,7 +157,7 @@ class Simulation(Source):
         def motion(times: Floats) -> Floats:
             return self._pose_after((stamp - self.start) * 1e-9 + times) @ T_base_sensor
 
-        return self.device.scan(self.scene.world, motion, stamp, self._random(_SCANS, int(index)))
+        return self.device.scan(self._visible_world, motion, stamp, self._random(_SCANS, int(index)))
 
     def true_points(self, index: int, most: int = 1 << 30) -> Floats:
         """Up to `most` of a scan's noisy points in the world frame, each placed from its own true pose."""
@@ -129,14 +173,17 @@ class Simulation(Source):
     @cached_property
     def wheel_odometry(self) -> Floats | None:
         """T_wheel_base at each scan's stamp. It is planar, and starts at the identity."""
-        if self.wheels is None:
-            return None
-        poses = se2.from_matrix(self.truth.poses)
-        steps = se2.between(poses[:-1], poses[1:])
+        return None if self.wheels is None else self._wheel_poses(self.wheels, self.stamps)
+
+    def _wheel_poses(self, wheels: Wheels, stamps: Ints) -> Floats:
+        seconds = (stamps - self.start) * 1e-9
+        poses = se2.from_matrix(self.T_world_base(stamps))
+        steps = self.faults.reported_steps(seconds[1:], se2.between(poses[:-1], poses[1:]))
         metres = np.linalg.norm(steps[:, :2], axis=1, keepdims=True)
-        steps = steps * [1 + self.wheels.scale, 1 + self.wheels.scale, 1] + metres * [0, 0, self.wheels.veer]
-        steps += self._random(_WHEELS).normal(size=steps.shape) * self.wheels.noise * np.sqrt(metres)
-        return se2.to_matrix(np.array(list(accumulate(steps, se2.compose, initial=se2.IDENTITY))))
+        steps = steps * [1 + wheels.scale, 1 + wheels.scale, 1] + metres * [0, 0, wheels.veer]
+        steps += self._random(_WHEELS).normal(size=steps.shape) * wheels.noise * np.sqrt(metres)
+        poses = se2.to_matrix(np.array(list(accumulate(steps, se2.compose, initial=se2.IDENTITY))))
+        return self.faults.reported_poses(seconds, poses)
 
     def gyro_readings(self) -> Iterator[scans.GyroMeasurement]:
         """Stamps, and the rate of turn in the base frame."""
@@ -174,13 +221,20 @@ class Simulation(Source):
         return np.random.default_rng([self.seed, *stream])
 
     @cached_property
+    def _visible_world(self) -> World:
+        return WorldWithRobot(self.scene.world, self.T_base_sensor) if self.faults.own_body else self.scene.world
+
+    @cached_property
     def _waves(self) -> Floats:
         """Frequencies and phases of three waves for each of roll, pitch and bounce."""
         rng = self._random(_SWAY)
         return 2 * np.pi * np.array([rng.uniform(0.15, 0.9, (3, 3)), rng.random((3, 3))])
 
     def _pose_after(self, seconds: Floats) -> Floats:
+        seconds = seconds + self.skip
         poses = se2.to_matrix((self.route or self.scene.route).at_time(seconds))
+        if self.handheld:
+            poses = poses @ self.handheld.T_route_base(seconds, self._random(_HANDHELD))
         if not self.sway:
             return poses
         frequencies, phases = self._waves
@@ -189,3 +243,15 @@ class Simulation(Source):
         waves *= self.sway * (1 - np.exp(-(seconds[..., None] ** 2)))
         tilt = so3.exp(np.radians(waves) * [1, 1, 0])
         return poses @ se3.to_matrix(np.concatenate([waves * [0, 0, 0.02], tilt], -1))
+
+
+class _SecondSensor(Simulation):
+    """The same motion, seen by another device with noise of its own."""
+
+    def __init__(self, first: Simulation, device: Device) -> None:
+        start = first.start + round(first.second_delay * 1e9)
+        super().__init__(first.scene, device, first.seed + 1, seconds=first.count / first.device.rate, start=start)
+        self._first = first
+
+    def _pose_after(self, seconds: Floats) -> Floats:
+        return self._first._pose_after(seconds + self._first.second_delay)

@@ -1,11 +1,11 @@
-"""Stamps, poses, transforms, odometry and gyro measurements."""
+"""Stamps, poses, transforms, odometry and IMU samples."""
 
 from typing import Any
 
 import numpy as np
 
 from lsq_ros.slam.scan_gate import ScanGate
-from lsq_ros.slam.scans import GyroMeasurement
+from lsq_ros.slam.scans import GyroMeasurement, ImuMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
@@ -37,8 +37,12 @@ def feed_transforms(gate: ScanGate, message: Any, static: bool) -> None:
 
 def feed_odometry(gate: ScanGate, message: Any) -> None:
     """Adds a nav_msgs/Odometry as wheel odometry."""
+    covariance = message.twist.covariance
     try:
-        gate.add_odometry(stamp_of(message), message.child_frame_id, pose_of(message.pose.pose))
+        pose = pose_of(message.pose.pose)
+        gate.add_odometry(
+            stamp_of(message), message.child_frame_id, pose, (_sigma(covariance[0]), _sigma(covariance[35]))
+        )
     except InputError:
         raise InputError(
             "A pose of the wheel odometry is not finite or has no unit quaternion. Mend its source."
@@ -51,3 +55,23 @@ def gyro_of(gate: ScanGate, message: Any) -> GyroMeasurement | None:
         return None
     rate = message.angular_velocity
     return gate.gyro(stamp_of(message), message.header.frame_id, np.array([rate.x, rate.y, rate.z]))
+
+
+def imu_of(gate: ScanGate, message: Any) -> ImuMeasurement | None:
+    """A sensor_msgs/Imu along the axes of the base; None if it has no rate or its mount is unknown."""
+    rate_variance = message.angular_velocity_covariance[0]
+    force_variance = message.linear_acceleration_covariance[0]
+    if rate_variance == -1:
+        return None
+    rate, force = (
+        np.array([each.x, each.y, each.z]) for each in (message.angular_velocity, message.linear_acceleration)
+    )
+    measured = force_variance != -1 and np.isfinite(force).all()
+    sigmas = (_sigma(rate_variance), _sigma(force_variance))
+    return gate.imu(
+        message.header.frame_id, ImuMeasurement(stamp_of(message), rate, force if measured else None, None, *sigmas)
+    )
+
+
+def _sigma(variance: float) -> float:
+    return float(variance) ** 0.5 if 0 < variance < np.inf else 0.0

@@ -8,11 +8,11 @@ from lsq_ros.io.clouds import has_cloud_suffix
 from lsq_ros.io.sources.bag import BagSource
 from lsq_ros.io.sources.carmen import CarmenSource
 from lsq_ros.io.sources.folders import DepthFolderSource, ScanFolderSource, find_file, find_scan_files
-from lsq_ros.io.sources.source import Event, Source
+from lsq_ros.io.sources.source import Event, Measurement, Source
 from lsq_ros.io.text import existing_path
 from lsq_ros.support.errors import InputError
 
-__all__ = ["Event", "Source", "open_source"]
+__all__ = ["Event", "Measurement", "Source", "open_source"]
 
 
 def open_source(path: str | Path, config: Config) -> Source:

@@ -1,21 +1,21 @@
-"""Scans from a bag, with their mount, wheel odometry and gyro, through the same gate as in the node."""
+"""Scans from a bag, with their mount, wheel odometry and IMU, through the same gate as in the node."""
 
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import count
-from typing import Any
+from typing import Any, cast
 
 from lsq_ros.config.input import InputConfig
 from lsq_ros.io.bags import Bag, Record
-from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, stamp_of
+from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, imu_of, stamp_of
 from lsq_ros.io.messages.gnss import GnssDecoder
 from lsq_ros.io.messages.observations import observation_of
 from lsq_ros.io.messages.tags import TagDecoder
 from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.io.sources.bag_survey import BagSurvey
-from lsq_ros.io.sources.source import Event, Source
+from lsq_ros.io.sources.source import Event, Measurement, Source
 from lsq_ros.slam.records import Observation
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.slam.scans import DroppedScan
@@ -23,7 +23,7 @@ from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_Handler = Callable[[Any], Event | list[Observation] | None]
+_Handler = Callable[[Any], Measurement | list[Observation] | None]
 
 
 class BagSource(Source):
@@ -33,25 +33,32 @@ class BagSource(Source):
         self.bag = bag
         self.survey = BagSurvey(bag, config)
         self.name = bag.path.resolve().name
-        self.count = self.survey.scans.count
+        self.count = sum(topic.count for topic in (self.survey.scans, *self.survey.extra_scans))
         self.sensor = topics.sensor_of(self.survey.scans) or "lidar3d"
 
     def describe(self) -> dict[str, str]:
         return self.survey.describe()
 
     def __iter__(self) -> Iterator[Event]:
+        return cast(Iterator[Event], self._read(everything=False))
+
+    def measurements(self) -> Iterator[Measurement]:
+        return self._read(everything=True)
+
+    def _read(self, everything: bool) -> Iterator[Measurement]:
         config = self.survey.config
-        gate = ScanGate(config, expect_odometry=self.survey.wheels_in_tf)
+        gate = ScanGate(config, expect_odometry=self.survey.wheels_in_tf, stream_wheels=everything)
+        scan_topics = [config.topic, *config.extra_topic_names]
         decoder = ScanDecoder(config)
         self.survey.add_static_transforms(gate)
         for _, info in self.bag.decoded([config.camera_info_topic], 1):  # It may be recorded after the first image.
             decoder.set_camera(info)
-        handlers = self._handlers(gate, decoder)
+        handlers = self._handlers(gate, decoder) | {config.imu_topic: partial(imu_of if everything else gyro_of, gate)}
         warned = set()
-        for record in self.bag.messages([config.topic, *handlers]):
+        for record in self.bag.messages([*scan_topics, *handlers]):
             name = record.topic.name
             try:
-                if name == config.topic:
+                if name in scan_topics:
                     yield from self._decode_scan(record, gate, decoder)
                 elif event := handlers[name](self.bag.decode(record.topic, record.raw)):
                     yield from event if isinstance(event, list) else [event]
@@ -59,11 +66,13 @@ class BagSource(Source):
                 if name not in warned:
                     warned.add(name)
                     _log.warning("Bad messages on %s are passed over. The first: %s", name, error)
+            if name != config.imu_topic and (sample := gate.wheel_sample()):
+                yield sample
             yield from gate.release()
         yield from gate.release(flush=True)
 
     def _handlers(self, gate: ScanGate, decoder: ScanDecoder) -> dict[str, _Handler]:
-        """What to do with a message on each topic but that of the scans."""
+        """What to do with a message on each topic but those of the scans and the IMU."""
         config = self.survey.config
         unnumbered = count()
         tags = TagDecoder(config)
@@ -82,7 +91,6 @@ class BagSource(Source):
             **dict.fromkeys(self.survey.landmark_topics, observe),
             config.camera_info_topic: decoder.set_camera,
             config.odometry_topic: partial(feed_odometry, gate),
-            config.imu_topic: partial(gyro_of, gate),
             config.gnss_topic: partial(
                 GnssDecoder(config).fix, transforms=gate.transforms, base_frame=config.base_frame
             ),

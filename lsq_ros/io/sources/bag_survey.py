@@ -1,10 +1,11 @@
 """Reads the start of a bag to choose the topics and frames that a replay uses."""
 
 from contextlib import suppress
+from itertools import compress
 
 from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
-from lsq_ros.io.bags import Bag
+from lsq_ros.io.bags import Bag, Topic
 from lsq_ros.io.messages import feed_transforms, stamp_of
 from lsq_ros.io.messages.tags import is_tag_frame
 from lsq_ros.io.sources import bag_topics as topics
@@ -13,6 +14,8 @@ from lsq_ros.support.errors import InputError
 
 # How much of /tf is read to learn the tree. It allows for nodes that start well after the sensor.
 _TF_LOOK_AHEAD_NS = 30 * 10**9
+# A laser that is tilted by more than 15° scans the floor or the ceiling, and is not used unless it is named.
+_MIN_LEVEL_COSINE = 0.966
 _USUAL_BASES = ("base_link", "base_footprint")
 
 
@@ -21,13 +24,19 @@ class BagSurvey:
 
     Attributes:
         config: names every topic and frame in use. Its base is the scans' `frame` if the bag has no other.
+        extra_scans: the topics of further sensors.
         tree: the transforms at the start of the bag.
         unplaced: why a topic that would help is not used, by its purpose.
     """
 
     def __init__(self, bag: Bag, config: InputConfig) -> None:
         self.bag = bag
-        self.scans, self._alternatives = topics.choose_scans(bag, config.topic)
+        undecided = None
+        try:
+            self.scans, self._alternatives = topics.choose_scans(bag, config.topic)
+        except topics.SeveralSensorsError as error:
+            undecided = error
+            self.scans, *self._alternatives = error.candidates
         self.frame = topics.first_frame(bag, self.scans)
         stamps = [stamp_of(message) for _, message in bag.decoded([self.scans.name], 5)]
         self.unstamped = len(stamps) > 1 and not any(stamps)
@@ -37,10 +46,18 @@ class BagSurvey:
         self.unplaced: dict[str, str] = {}
 
         self._base = self._choose_base(frame_name(config.base_frame))
+        if undecided is not None:
+            self.scans, *self.extra_scans = self._sensors_of_one_robot(undecided)
+            self.frame = topics.first_frame(bag, self.scans)
+        else:
+            self.extra_scans = [self._extra_topic(name) for name in config.extra_topic_names]
+        self.extra_scans = list({each.name: each for each in self.extra_scans if each is not self.scans}.values())
+        self._alternatives = [each for each in self._alternatives if each not in (self.scans, *self.extra_scans)]
         wheel_frame = self._choose_wheel_frame(config.wheel_frame)
         self.wheels_in_tf = config.use_wheel_odometry and self.tree.newest(wheel_frame, self._base) is not None
         chosen = {
             "topic": self.scans.name,
+            "extra_topics": ",".join(topic.name for topic in self.extra_scans),
             "base_frame": self._base,
             "wheel_frame": wheel_frame,
             "camera_info_topic": self._choose_camera_info(config),
@@ -59,7 +76,10 @@ class BagSurvey:
     def describe(self) -> dict[str, str]:
         """The choices in words, by subject."""
         config = self.config
-        scans = f"{self.scans.name} ({self.scans.count} in {self.frame or 'no frame'})"
+        scans = " and ".join(
+            f"{topic.name} ({topic.count} in {topics.first_frame(self.bag, topic) or 'no frame'})"
+            for topic in (self.scans, *self.extra_scans)
+        )
         if self._alternatives:
             scans += f", chosen over {', '.join(topic.name for topic in self._alternatives)}; --topic takes another"
         chain = self.tree.chain(self._base, self.frame)
@@ -93,6 +113,29 @@ class BagSurvey:
             with suppress(InputError):  # Reported when its turn comes.
                 feed_transforms(gate, message, static=False)
         return gate.transforms
+
+    def _sensors_of_one_robot(self, undecided: topics.SeveralSensorsError) -> list[Topic]:
+        """All the candidates, if they are lidars or level lasers that tf mounts in different places on the base."""
+        candidates = undecided.candidates
+        frames = [topics.first_frame(self.bag, topic) for topic in candidates]
+        mounts = [self.tree.lookup(self._base, frame, 0, rigid=True) for frame in frames]
+        kinds = {topics.sensor_of(topic) for topic in candidates}
+        if kinds not in ({"laser2d"}, {"lidar3d"}) or len(set(frames)) < len(frames) or any(T is None for T in mounts):
+            raise undecided
+        upright = [T is not None and (kinds == {"lidar3d"} or abs(T[2, 2]) > _MIN_LEVEL_COSINE) for T in mounts]
+        if not any(upright):
+            raise undecided
+        return list(compress(candidates, upright))
+
+    def _extra_topic(self, name: str) -> Topic:
+        topic = topics.named_topic(self.bag, name)
+        if topics.sensor_of(topic) != topics.sensor_of(self.scans) or topics.sensor_of(topic) == "depth":
+            raise InputError(
+                f"{topic.name} cannot be used with {self.scans.name}. Both must be lasers, or both lidars."
+            )
+        if not self.tree.connected(self._base, frame := topics.first_frame(self.bag, topic)):
+            raise InputError(f"{topic.name} cannot be used: tf has no transform {self._base} → {frame}.")
+        return topic
 
     def _choose_base(self, wanted: str) -> str:
         """A base frame that the user named must exist. The default falls back to a usual name, then to the sensor."""

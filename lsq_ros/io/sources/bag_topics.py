@@ -48,6 +48,17 @@ _CONVENTIONAL_COMPANIONS = {
 _WORLD_FRAMES = ("map", "odom", "world")
 
 
+class SeveralSensorsError(InputError):
+    """A bag has several topics of scans, and none has the conventional name."""
+
+    def __init__(self, bag: Bag, candidates: list[Topic]) -> None:
+        names = "\n".join(f"  {topic.name}  {topic.type}" for topic in candidates)
+        super().__init__(
+            f"{bag.path} has several sensor topics. Choose one with --topic, or repeat it for more:\n{names}"
+        )
+        self.candidates = candidates
+
+
 def sensor_of(topic: Topic) -> Sensor | None:
     """The kind of sensor that a topic's type can hold."""
     return "lidar3d" if is_livox(topic.type) else _SENSORS.get(topic.type)
@@ -65,8 +76,7 @@ def choose_scans(bag: Bag, wanted: str) -> tuple[Topic, list[Topic]]:
         raise InputError(f"{bag.path} has no scans. {_what_is_needed(bag)}")
     chosen = candidates[0] if len(candidates) == 1 else _conventional(candidates, _CONVENTIONAL_SCANS)
     if chosen is None:
-        names = "\n".join(f"  {topic.name}  {topic.type}" for topic in candidates)
-        raise InputError(f"{bag.path} has several sensor topics. Choose one with --topic:\n{names}")
+        raise SeveralSensorsError(bag, candidates)
     return chosen, [topic for topic in candidates if topic is not chosen]
 
 

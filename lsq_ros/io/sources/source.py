@@ -4,9 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 from lsq_ros.slam.records import GnssFix, Observation
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan, Sensor
+from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ImuMeasurement, ReadyScan, Sensor, WheelMeasurement
 
 Event = ReadyScan | DroppedScan | GyroMeasurement | Observation | GnssFix
+Measurement = Event | ImuMeasurement | WheelMeasurement
 
 
 class Source(ABC):
@@ -21,6 +22,10 @@ class Source(ABC):
 
     @abstractmethod
     def __iter__(self) -> Iterator[Event]: ...
+
+    def measurements(self) -> Iterator[Measurement]:
+        """All that the recording holds: also the whole IMU, and the wheels as a stream. Plain iteration has less."""
+        return iter(self)
 
     def describe(self) -> dict[str, str]:
         """What is used, in words, by subject."""

@@ -1,6 +1,7 @@
-"""Scans in; odometry, keyframes and constraints out."""
+"""Scans, wheels and IMU in; odometry, keyframes and constraints out."""
 
+from lsq_ros.slam.frontend.checks.finding import Finding
 from lsq_ros.slam.frontend.frontend import Frontend
-from lsq_ros.slam.frontend.result import FrontendResult
+from lsq_ros.slam.frontend.result import Extrapolation, FrontendResult
 
-__all__ = ["Frontend", "FrontendResult"]
+__all__ = ["Extrapolation", "Finding", "Frontend", "FrontendResult"]

@@ -1,7 +1,7 @@
 """The front-end: one algorithm for every sensor."""
 
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Any
 
@@ -9,24 +9,34 @@ import numpy as np
 
 from lsq_ros.config import Config
 from lsq_ros.geometry import se3_matrix
+from lsq_ros.registration import RegistrationResult
+from lsq_ros.slam.frontend.checks.finding import Finding
+from lsq_ros.slam.frontend.checks.monitor import SensorMonitor
 from lsq_ros.slam.frontend.keyframes import NO_KEYFRAME, KeyframeChain, NewKeyframe, TrackedScan
-from lsq_ros.slam.frontend.preprocessing.clock import Interval, ScanClock
+from lsq_ros.slam.frontend.odometry import Odometer, Step
 from lsq_ros.slam.frontend.preprocessing.preprocessor import Preprocessor
+from lsq_ros.slam.frontend.preprocessing.self_mask import SelfMask
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
-from lsq_ros.slam.frontend.result import FrontendResult
-from lsq_ros.slam.frontend.tracking.pixels import track_pixels
-from lsq_ros.slam.frontend.tracking.prediction import MotionModel
-from lsq_ros.slam.frontend.tracking.sweep_factor import Prediction
-from lsq_ros.slam.frontend.tracking.tracker import Track, Tracker
-from lsq_ros.slam.frontend.tracking.uncertainty import Uncertainty
+from lsq_ros.slam.frontend.result import Extrapolation, FrontendResult
+from lsq_ros.slam.frontend.smoother.smoother import Smoother
+from lsq_ros.slam.frontend.tracking.pixels import locate_pixels
 from lsq_ros.slam.records import new_trajectory_id
-from lsq_ros.slam.scans import PixelScan, Scan
+from lsq_ros.slam.scans import ImuMeasurement, PixelScan, Scan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
+# The robot's own body is reported once it hides this share of a scan.
+_MIN_REPORTED_BODY = 0.02
+# The tilt goes to the back-end once it is known to this many radians, and counts as no better than the second.
+# Its errors hardly change from one keyframe to the next, so they do not average out.
+_MAX_TILT_SIGMA = 0.05
+_MIN_TILT_SIGMA = 0.005
+
 
 class Frontend:
-    """Turns the scans of one sensor into odometry, keyframes and constraints. Not thread-safe.
+    """Turns scans, wheel odometry and IMU samples into odometry, keyframes and constraints. Not thread-safe.
+
+    The scans may come from several sensors of one kind, which are told apart by their frames.
 
     Args:
         trajectory: the id of the first trajectory, by default a random one. A clock that jumps back starts the next.
@@ -36,62 +46,71 @@ class Frontend:
         counts: scans by status, `irregular_stamps` (repeated or swapped) and `clock_jumps`.
     """
 
-    # The last scan that was tracked, and its result.
-    _last: TrackedScan | None
-    _last_result: FrontendResult | None
-
     def __init__(self, config: Config, trajectory: int | None = None, robot: str = "") -> None:
         self._config = config.frontend
         self._robot = robot
         self.counts: Counter[str] = Counter()
         self._preprocessor = Preprocessor()
-        self._motion = MotionModel()
+        self._masks: defaultdict[str, SelfMask] = defaultdict(SelfMask)
+        self._smoother = Smoother(self._config)
+        self._monitor = SensorMonitor(self._smoother)
         self._start(new_trajectory_id() if trajectory is None else trajectory)
 
     def process(
         self, scan: Scan, T_base_sensor: Floats | None = None, T_wheel_base: Floats | None = None
     ) -> FrontendResult:
-        """Tracks a scan, given its mount and the wheel odometry at its stamp. A bad scan is refused, not raised."""
+        """Tracks a scan, given its 4×4 mount and the wheel odometry at its stamp. A bad scan is refused, not raised."""
         started = time.perf_counter()
         T_base_sensor = _mount(T_base_sensor)
         T_wheel_base = _finite(T_wheel_base)
+        jumped_back = self._odometer.timeline.jumped_back(scan.frame, scan.stamp, self._config.clock_jump)
         try:
-            sweep, track = self._prepare(scan, T_base_sensor)
+            whole, sweep, located = self._prepare(scan, T_base_sensor, jumped_back)
         except InputError as error:
             return self._refuse(scan.stamp, T_wheel_base, str(error), started)
+        new = self._next_trajectory() if jumped_back else NO_KEYFRAME
 
-        new = self._next_trajectory() if self._clock.jumped_back(scan.stamp, self._config.clock_jump) else NO_KEYFRAME
-        interval = self._clock.interval(scan.stamp, sweep.duration)
-        self._clock.tick(interval)
-        self.counts["irregular_stamps"] += interval.stamped <= 0
-        if self._last and not self._keyframes.latest:
-            new = self._add_first_keyframe(self._last, sweep, self._motion.predict(interval, T_wheel_base, sweep))
+        step = self._odometer.step(scan, sweep, T_base_sensor, T_wheel_base, located)
+        if step.first is not None:
+            new = self._add_keyframe(step.first)
+        self._keyframes.advance(step.scan.uncertainty)
+        if not (step.lost or step.skipped):
+            self._last = step.scan
+            self._learn_mask(whole, step.scan, step.wheel_step)
+            if new is NO_KEYFRAME and self._keyframes.is_due(step.scan, self._config):
+                new = self._add_keyframe(step.scan)
+        return self._report(step, new, started)
 
-        prediction = self._motion.predict(interval, T_wheel_base, sweep)
-        track = track or self._tracker.track(sweep, prediction)
-        uncertainty = Uncertainty.of(track, sweep, prediction)
-        T_odom_base = self._motion.update(interval, T_wheel_base, sweep, track, uncertainty.blind)
-
-        frame = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, sweep, track, uncertainty)
-        self._keyframes.advance(uncertainty)
-        if not track.lost:
-            self._last = frame
-            if new is NO_KEYFRAME and self._keyframes.is_due(frame, self._config):
-                new = self._keyframes.add(frame)
-        return self._report(frame, interval, new, started)
+    def add_imu(self, sample: ImuMeasurement) -> None:
+        """Takes an IMU's sample. Those up to the end of a sweep should come before its scan."""
+        self._smoother.inertial.add(sample)
 
     def add_gyro(self, stamp: int, rate_in_base: Floats) -> None:
-        """Takes a rate of turn in radians a second, to predict the rotation of the scans that follow."""
-        self._motion.add_gyro(stamp, rate_in_base)
+        """Takes a (3,) rate of turn in radians a second, from an IMU that has no accelerometer."""
+        self.add_imu(ImuMeasurement(stamp, rate_in_base))
+
+    def add_wheel_odometry(self, measurement: WheelMeasurement) -> None:
+        """Takes wheel odometry as a stream, in place of `T_wheel_base`. Only then can its clock be corrected."""
+        self._smoother.wheels.add(measurement)
+
+    def extrapolate(self) -> Extrapolation | None:
+        """The pose at the newest sample of the IMU or the wheels, if that is after the last scan."""
+        return self._odometer.extrapolate() if self._last else None
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What the sensors have shown to be wrong with each other."""
+        return self._monitor.findings
 
     def reconfigure(self, config: Config) -> None:
         """Takes new settings from the next scan on, and keeps the trajectory."""
         resized = config.frontend.voxel_size not in (0.0, self._config.voxel_size)
         self._config = config.frontend
-        self._tracker.reconfigure(self._config)
+        self._smoother.reconfigure(self._config)
+        self._odometer.tracker.reconfigure(self._config)
         if resized and self._last:
             sweep = self._preprocessor.resized(self._last.sweep, self._config.voxel_size)
-            self._tracker.restart(sweep, self._last.track.T_odom_base, self._last.track.velocity)
+            self._odometer.tracker.restart(sweep, self._last.T_odom_middle, self._last.velocity)
 
     def finish(self) -> FrontendResult | None:
         """Makes the last tracked scan a keyframe and returns its result again; None if it already is one."""
@@ -99,15 +118,16 @@ class Frontend:
         result = self._last_result
         if self._last is None or result is None or (latest and latest.stamp >= self._last.stamp):
             return None
-        keyframe, constraints = self._keyframes.add(self._last)
+        keyframe, constraints = self._add_keyframe(self._last)
         reference = self._reference(result.T_odom_base)
         return replace(result, keyframe=keyframe, constraints=constraints, **reference)
 
     def _start(self, trajectory: int) -> None:
-        self._clock, self._tracker = ScanClock(), Tracker(self._config)
+        self._odometer = Odometer(self._config, self._smoother, self._monitor, self.counts)
         self._keyframes = KeyframeChain(trajectory, self._robot)
-        self._motion.restart()
-        self._last = self._last_result = None
+        # The last scan that was tracked, and its result.
+        self._last: TrackedScan | None = None
+        self._last_result: FrontendResult | None = None
 
     def _next_trajectory(self) -> NewKeyframe:
         """Returns the old one's first keyframe if that is still owed."""
@@ -116,75 +136,90 @@ class Frontend:
         self._start(self._keyframes.trajectory + 1)
         return owed
 
-    def _prepare(self, scan: Scan, T_base_sensor: Floats) -> tuple[Sweep, Track | None]:
-        """The sweep; and for pixels, which give their pose outright, its track."""
+    def _prepare(
+        self, scan: Scan, T_base_sensor: Floats, jumped_back: bool
+    ) -> tuple[Sweep, Sweep, RegistrationResult | None]:
+        """The sweep with and without the robot's own returns; and for pixels, which need no map, their registration."""
         if self._last and scan.sensor != self._last.sensor:
             raise InputError(f"This front-end tracks {self._last.sensor} scans. Start another for {scan.sensor}.")
         if not se3_matrix.is_rigid(T_base_sensor):
             raise InputError("The sensor's mount is not a rigid transform. Check what tf publishes for it.")
+        if not jumped_back:
+            self._odometer.timeline.check(scan.frame, scan.stamp)
         if isinstance(scan, PixelScan):
-            return track_pixels(scan, T_base_sensor)
-        return self._preprocessor.prepare(scan, T_base_sensor, self._config), None
+            sweep, located = locate_pixels(scan, T_base_sensor)
+            return sweep, sweep, located
+        sweep = self._preprocessor.prepare(scan, T_base_sensor, self._config)
+        return sweep, self._masks[scan.frame].apply(sweep) if self._config.self_mask else sweep, None
 
-    def _add_first_keyframe(self, first: TrackedScan, second: Sweep, prediction: Prediction) -> NewKeyframe:
-        """The first two sweeps are skewed alike, so aligning them as they are gives the velocity to deskew both."""
-        if first.sweep.times is None:
-            return self._keyframes.add(first)
-        T_first_second = self._tracker.locate(replace(second, times=None), prediction).T_odom_base
-        track = self._motion.begin_at(se3_matrix.log(T_first_second) / prediction.interval)
-        self._tracker.restart(first.sweep, track.T_odom_base, track.velocity)
-        return self._keyframes.add(replace(first, track=track))
+    def _learn_mask(self, whole: Sweep, frame: TrackedScan, wheel_step: Floats | None) -> None:
+        if not self._config.self_mask or frame.sensor == "pixels":
+            return
+        for name, mask in self._masks.items():
+            mask.move(wheel_step)
+            if name == whole.frame:
+                mask.learn(whole, frame.T_odom_middle)
+        if (share := self._masks[whole.frame].lasting_share) > _MIN_REPORTED_BODY:
+            name = whole.frame or "the sensor"
+            message = (
+                f"{share:.0%} of the returns of {name} travel with the robot, as its own body does. They are masked."
+            )
+            self._monitor.report(Finding("own_body", whole.frame, frame.stamp, share, True, message))
+
+    def _add_keyframe(self, frame: TrackedScan) -> NewKeyframe:
+        keyframe, constraints = self._keyframes.add(frame)
+        if (tilt := self._smoother.up_in_odom()) is not None and tilt[1] < _MAX_TILT_SIGMA:
+            constraints.append(self._keyframes.gravity_constraint(tilt[0], max(tilt[1], _MIN_TILT_SIGMA)))
+        return keyframe, constraints
 
     def _reference(self, T_odom_base: Floats) -> dict[str, Any]:
         latest = self._keyframes.latest
         return {
             "reference_key": self._keyframes.key if self._last else None,
-            "T_reference_base": se3_matrix.inverse(latest.T_odom_base) @ T_odom_base if latest else T_odom_base,
+            "T_reference_base": se3_matrix.between(latest.T_odom_base, T_odom_base) if latest else T_odom_base,
         }
 
     def _refuse(self, stamp: int, T_wheel_base: Floats | None, reason: str, started: float) -> FrontendResult:
         """Changes nothing, so the next scan is predicted across the gap."""
-        interval = self._clock.interval(stamp)
-        prediction = self._motion.predict(interval, T_wheel_base)
-        covariance = np.diag(prediction.pose_sigma**2)
+        forecast = self._odometer.predict(stamp, T_wheel_base)
         self.counts["refused"] += 1
         return FrontendResult(
             stamp=stamp,
             status="refused",
             reason=reason,
-            T_odom_base=prediction.T_odom_base,
-            covariance=covariance + self._keyframes.unseen_covariance,
-            twist=prediction.velocity,
-            twist_covariance=covariance / interval.likely**2,
+            T_odom_base=forecast.T_odom_base,
+            covariance=forecast.covariance + self._keyframes.carried_covariance,
+            twist=forecast.velocity,
+            twist_covariance=forecast.window.covariance("twist"),
             degenerate_directions=np.eye(6),
             keyframe=None,
             constraints=[],
             registration=None,
             seconds=time.perf_counter() - started,
-            **self._reference(prediction.T_odom_base),
+            **self._reference(forecast.T_odom_base),
         )
 
-    def _report(self, frame: TrackedScan, interval: Interval, new: NewKeyframe, started: float) -> FrontendResult:
-        track = frame.track
-        uncertainty = frame.uncertainty
-        unseen = len(uncertainty.directions)
+    def _report(self, step: Step, new: NewKeyframe, started: float) -> FrontendResult:
+        uncertainty = step.scan.uncertainty
+        degenerate = len(uncertainty.directions)
+        reason = f"The scene leaves {degenerate} direction(s) to the prediction." if degenerate else ""
         result = FrontendResult(
-            stamp=frame.stamp,
-            status="lost" if track.lost else "degenerate" if unseen else "tracking",
-            reason=track.lost or (f"The scene leaves {unseen} direction(s) to the prediction." if unseen else ""),
-            T_odom_base=frame.T_odom_base,
-            covariance=uncertainty.seen + (uncertainty.unseen if new[0] else self._keyframes.unseen_covariance),
-            twist=self._motion.velocity,
-            twist_covariance=(2 * uncertainty.seen + uncertainty.unseen) / interval.likely**2,
+            stamp=step.scan.stamp,
+            status="lost" if step.lost else "degenerate" if degenerate else "tracking",
+            reason=step.lost or reason,
+            T_odom_base=step.scan.T_odom_base,
+            covariance=uncertainty.measured + (uncertainty.carried if new[0] else self._keyframes.carried_covariance),
+            twist=step.twist,
+            twist_covariance=step.twist_covariance,
             degenerate_directions=uncertainty.directions,
             keyframe=new[0],
             constraints=list(new[1]),
-            registration=track.registration,
+            registration=step.registration,
             seconds=time.perf_counter() - started,
-            **self._reference(frame.T_odom_base),
+            **self._reference(step.scan.T_odom_base),
         )
         self.counts[result.status] += 1
-        if not track.lost:
+        if not (step.lost or step.skipped):
             self._last_result = result
         return result
 

@@ -5,16 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsq_ros.config.frontend import FrontendConfig
-from lsq_ros.geometry import se3_matrix
+from lsq_ros.geometry import se3_matrix, so3
 from lsq_ros.registration import voxel_downsample
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
-from lsq_ros.slam.frontend.tracking.tracker import Track
 from lsq_ros.slam.frontend.tracking.uncertainty import Uncertainty
-from lsq_ros.slam.records import Constraint, Keyframe, pose_key
+from lsq_ros.slam.records import Constraint, ConstraintKind, Keyframe, pose_key
 from lsq_ros.slam.scans import Sensor
 from lsq_ros.support.arrays import Floats
 
-# The distance between keyframes, as a share of the scene's size.
+# The distance between keyframes, as a share of the scene scale. Neighbours then overlap almost wholly.
 _SPACING = 0.12
 NewKeyframe = tuple[Keyframe | None, list[Constraint]]
 NO_KEYFRAME: NewKeyframe = (None, [])
@@ -22,20 +21,24 @@ NO_KEYFRAME: NewKeyframe = (None, [])
 
 @dataclass(frozen=True, eq=False)
 class TrackedScan:
-    """A scan that was not refused, with its pose at its stamp."""
+    """A scan that was not refused, with the 4×4 pose at its sweep's middle and the (6,) velocity that deskews it.
+
+    `T_odom_base` is the pose at its stamp.
+    """
 
     stamp: int
     sensor: Sensor
     T_odom_base: Floats
     T_base_sensor: Floats
     sweep: Sweep
-    track: Track
+    T_odom_middle: Floats
+    velocity: Floats
     uncertainty: Uncertainty
 
     def points(self) -> Floats:
         """Deskewed, in the base frame at the stamp."""
-        T_stamp_middle = se3_matrix.inverse(self.T_odom_base) @ self.track.T_odom_base
-        points = se3_matrix.transform(T_stamp_middle, self.sweep.deskewed(self.track.velocity))
+        T_stamp_middle = se3_matrix.between(self.T_odom_base, self.T_odom_middle)
+        points = se3_matrix.transform(T_stamp_middle, self.sweep.deskewed(self.velocity))
         return (voxel_downsample(points, self.sweep.voxel_size / 2) if self.sweep.view else points).astype(np.float32)
 
 
@@ -46,9 +49,10 @@ class KeyframeChain:
         self.trajectory = trajectory
         self._robot = robot
         self.latest: TrackedScan | None = None
-        self._count = self._unseen_steps = 0
-        self._unseen = np.zeros((6, 6))
-        self._jumps = np.zeros((6, 6))
+        self._latest_poses: dict[str, Floats] = {}  # Of each sensor's latest keyframe.
+        self._count = 0
+        self._sequence = 0
+        self._reset_covariance()
 
     @property
     def key(self) -> int:
@@ -56,53 +60,78 @@ class KeyframeChain:
         return pose_key(self.trajectory, max(self._count - 1, 0))
 
     @property
-    def unseen_covariance(self) -> Floats:
-        """What has gone unseen since the latest keyframe.
-
-        A prediction errs the same way step after step, so deviations add up and not variances.
-        """
-        return self._unseen_steps * self._unseen + self._jumps
+    def carried_covariance(self) -> Floats:
+        """The 6×6 covariance of the motion since the latest keyframe that no scan has measured."""
+        # The same error in each of n steps has n² times the variance of one.
+        return self._carried + self._unverified_steps * self._unverified
 
     def advance(self, step: Uncertainty) -> None:
-        """Counts what a scan left to the prediction."""
-        if len(step.directions):
-            self._unseen = self._unseen + step.unseen
-            self._unseen_steps = self._unseen_steps + 1
+        """Counts what a scan left to the other factors."""
+        self._carried = self._carried + step.carried
+        if step.unverified is not None:
+            self._unverified = self._unverified + step.unverified
+            self._unverified_steps += 1
         if step.jump is not None:
-            self._jumps = self._jumps + step.jump
+            self._carried = self._carried + step.jump
+            self._broken = True
 
     def is_due(self, frame: TrackedScan, config: FrontendConfig) -> bool:
-        """Whether the frame is far enough from the latest keyframe, or on the other side of a break."""
+        """Whether the scan is far enough from its sensor's latest keyframe, or on the other side of a break."""
         if self.latest is None:
-            return frame.sweep.times is None  # Or else it waits for the velocity that deskews it.
-        step = se3_matrix.local_coordinates(self.latest.T_odom_base, frame.T_odom_base)
-        far = step[:3] @ step[:3] >= (config.keyframe_distance or _SPACING * frame.sweep.reach) ** 2
-        turned = step[3:] @ step[3:] >= config.keyframe_angle**2
-        return bool(far or turned or self._jumps.any()) and frame.stamp > self.latest.stamp
+            return not frame.sweep.skewed  # Or else it waits for the velocity that deskews it.
+        if frame.stamp <= self.latest.stamp:
+            return False
+        if self._broken or frame.sweep.frame not in self._latest_poses:
+            return True
+        step = se3_matrix.local_coordinates(self._latest_poses[frame.sweep.frame], frame.T_odom_base)
+        far = step[:3] @ step[:3] >= (config.keyframe_distance or _SPACING * frame.sweep.scene_scale) ** 2
+        return bool(far or step[3:] @ step[3:] >= config.keyframe_angle**2)
 
     def add(self, frame: TrackedScan) -> NewKeyframe:
-        """Makes the frame a keyframe."""
+        """Makes the scan a keyframe."""
         source = self.key
         previous = self.latest
-        unseen = self.unseen_covariance
+        carried = self.carried_covariance
         self.latest = frame
-        self._count = self._count + 1
-        self._unseen_steps = 0
-        self._unseen = np.zeros((6, 6))
-        self._jumps = np.zeros((6, 6))
+        self._latest_poses[frame.sweep.frame] = frame.T_odom_base
+        self._count += 1
+        self._reset_covariance()
         keyframe = Keyframe(
             self.key, frame.stamp, frame.sensor, frame.T_odom_base, frame.T_base_sensor, frame.points(), self._robot
         )
         if previous is None:
             return keyframe, []
-        T_source_target = se3_matrix.inverse(previous.T_odom_base) @ frame.T_odom_base
+        T_source_target = se3_matrix.between(previous.T_odom_base, frame.T_odom_base)
         carry = se3_matrix.adjoint(se3_matrix.inverse(T_source_target))
         axes = se3_matrix.twist_axes(frame.sweep.planar)
         # Half of a depth frame's error is the noise of the view that it is matched to, which both ends share.
         own = 0.5 if frame.sweep.view else 1.0
-        covariance = own * (carry @ previous.uncertainty.seen @ carry.T + frame.uncertainty.seen) + unseen
-        # After a long unseen stretch the variances span more digits than a plain inverse can keep positive.
+        covariance = own * (carry @ previous.uncertainty.measured @ carry.T + frame.uncertainty.measured) + carried
+        # After a long degenerate stretch the variances span more digits than a plain inverse can keep positive.
         variances, directions = np.linalg.eigh(covariance[axes][:, axes])
         information = directions / np.maximum(variances, 1e-13 * variances[-1]) @ directions.T
-        measurement = (source, self.key, T_source_target, (information + information.T) / 2)
-        return keyframe, [Constraint(self.trajectory, self._count - 2, "odometry", frame.stamp, *measurement)]
+        return keyframe, [self._constraint("odometry", source, T_source_target, (information + information.T) / 2)]
+
+    def gravity_constraint(self, up_in_odom: Floats, sigma: float) -> Constraint:
+        """The latest keyframe's tilt, from the unit vector against gravity and its standard deviation in radians."""
+        assert self.latest is not None
+        up = self.latest.T_odom_base[:3, :3].T @ up_in_odom
+        T_level_base = np.eye(4)
+        T_level_base[:3, :3] = so3.nearest(np.outer([0.0, 0.0, 1.0], up) + 1e-6 * np.eye(3))
+        information = np.zeros((6, 6))
+        information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / sigma**2
+        return self._constraint("gravity", self.key, T_level_base, information)
+
+    def _constraint(
+        self, kind: ConstraintKind, source: int, T_source_target: Floats, information: Floats
+    ) -> Constraint:
+        assert self.latest is not None
+        self._sequence += 1
+        name = (self.trajectory, self._sequence - 1)
+        return Constraint(*name, kind, self.latest.stamp, source, self.key, T_source_target, information)
+
+    def _reset_covariance(self) -> None:
+        self._carried = np.zeros((6, 6))
+        self._unverified = np.zeros((6, 6))
+        self._unverified_steps = 0
+        self._broken = False

@@ -1,7 +1,7 @@
 """What the front-end says about a scan."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from lsq_ros.registration import RegistrationResult
 from lsq_ros.slam.records import Constraint, Keyframe
@@ -15,7 +15,7 @@ class FrontendResult:
     """The base's pose at the scan's stamp. That of a lost or refused scan is a prediction, and `reason` says why.
 
     Attributes:
-        covariance: 6×6, in the body frame, against the local map. It grows along directions that go unseen.
+        covariance: 6×6, in the body frame, against the local map. It grows along directions that no scan constrains.
         twist: the body's velocity (linear, angular) since the last scan.
         degenerate_directions: (k, 6) unit twists that this scan does not fix; the prediction is kept along them.
         keyframe: a new keyframe, with the `constraints` that lead to it. It is this scan, but for one case: a first
@@ -38,3 +38,11 @@ class FrontendResult:
     T_reference_base: Floats
     registration: RegistrationResult | None
     seconds: float
+
+
+class Extrapolation(NamedTuple):
+    """The base's 4×4 pose at a stamp after the last scan, by wheels and IMU, and its mean (6,) twist since that scan."""
+
+    stamp: int
+    T_odom_base: Floats
+    twist: Floats

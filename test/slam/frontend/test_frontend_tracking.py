@@ -28,6 +28,10 @@ def drive(sensor, seed=0):
     return list(scans_of(simulation)), simulation.truth
 
 
+def local_map(run):
+    return run.frontend._odometer.tracker.local_map(run.frontend._last.sweep)
+
+
 def part(truth, chosen):
     return Trajectory(truth.stamps[chosen], truth.poses[chosen])
 
@@ -168,7 +172,7 @@ def test_standing_still_neither_drifts_nor_grows(sensor, count):
     run = track(scans)
     assert abs(run.poses[:, :3, 3]).max() < 0.01 and len(run.keyframes) == 1
     if sensor != "depth":
-        assert len(run.frontend._tracker._map) == len(track(scans[:10]).frontend._tracker._map)
+        assert len(local_map(run)) == len(local_map(track(scans[:10])))
 
 
 def test_pixels_give_the_pose_of_the_base(rng):

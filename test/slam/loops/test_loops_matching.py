@@ -8,12 +8,12 @@ from loop_drives import error_of, first_lap, other_building, second_lap
 
 from lsq_ros.config import Config
 from lsq_ros.geometry import se2, se3
+from lsq_ros.registration.free_space import FreeSpace
 from lsq_ros.slam.loops import LoopCloser
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeDatabase, new_metadata
 from lsq_ros.slam.loops.detection.nearby import NearbyIndex
 from lsq_ros.slam.loops.detection.place_recognition import place_descriptor
 from lsq_ros.slam.loops.verification.correlation import SearchWindow
-from lsq_ros.slam.loops.verification.free_space import FreeSpace
 from lsq_ros.slam.loops.verification.matching import match_submaps, overlap_and_conflict
 from lsq_ros.slam.loops.verification.submap import Submap
 

@@ -14,13 +14,13 @@ from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, inlined
 
 # The view is replaced when the share of a frame that matches it falls below this much of its best.
-_LEAST_OVERLAP = 0.7
+_MIN_OVERLAP = 0.7
 # As shares of the depth: the least noise of a match, and the gap between points on two sides of an edge.
-_NOISE = 0.002
+_MIN_MATCH_SIGMA = 0.002
 _DEPTH_EDGE = 0.06
 # A window gives a plane if it has so many points, and a good one if its variance across is this share of that along.
-_LEAST_PIXELS = 9
-_SMOOTH = 0.05
+_MIN_PIXELS = 9
+_MAX_ROUGHNESS = 0.05
 # A point far off the surface at its pixel counts against the pose, so it must be kept as an outlier.
 _WIDER_GATE = 2.5
 
@@ -36,7 +36,7 @@ class DepthModel:
 
     def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
         """Makes the frame the new view if the old one covers too little of it."""
-        if result and result.overlap > _LEAST_OVERLAP * self._best_overlap:
+        if result and result.overlap > _MIN_OVERLAP * self._best_overlap:
             self._best_overlap = max(self._best_overlap, result.overlap)
             return
         assert sweep.view is not None
@@ -113,15 +113,15 @@ def _fit_windows(
             for step in (1, 2, 4):
                 count, spread = _window(pixels, points, v, u, step, _DEPTH_EDGE * depth * step)
                 x, y, z, thickness, breadth = fit_plane(spread, False)
-                if count >= _LEAST_PIXELS and thickness < roughest * breadth:
+                if count >= _MIN_PIXELS and thickness < roughest * breadth:
                     normals[i, 0] = x
                     normals[i, 1] = y
                     normals[i, 2] = z
                     roughest = 0.5 * thickness / breadth
-                    variances[i] = 2.0 * thickness + (_NOISE * depth) ** 2
+                    variances[i] = 2.0 * thickness + (_MIN_MATCH_SIGMA * depth) ** 2
                     for column in range(6):
                         spreads[i, column] = spread[column]
-                if roughest < _SMOOTH:
+                if roughest < _MAX_ROUGHNESS:
                     break
 
 

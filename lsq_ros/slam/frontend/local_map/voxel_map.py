@@ -5,6 +5,7 @@ So there is no search, a surface on a cell's face is not cut in two, and sparse 
 """
 
 import math
+from collections import Counter
 
 import numpy as np
 
@@ -17,18 +18,20 @@ from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.threads import run_parts
 
+# About 50 MB.
 _MAX_CELLS = 400_000
-# Cells are forgotten after this many times the scene's size of travel: closing loops is the back-end's job.
-_MEMORY = 6.0
+# Cells are forgotten after this many times the scene scale of travel: closing loops is the back-end's job.
+_KEPT_TRAVEL = 6.0
 # The first sweeps are all added, to average their noise. Later ones are added after a move of so many
 # voxels, and of one more for so many points: large sweeps cost more and leave fewer gaps.
-_YOUNG = 5
-_STEP = 0.5
-_POINTS_A_VOXEL = 10_000
-_POINTS_A_THREAD = 1000
+_FIRST_SWEEPS = 5
+_MIN_MOVE = 0.5
+_POINTS_PER_VOXEL_OF_MOVE = 10_000
+# Fewer points are not worth waking a thread for.
+_POINTS_PER_THREAD = 1000
 # The share of false planes at first, and the voxels of travel over which it fades.
 _FALSE_PLANES = 0.03
-_FILLED = 40.0
+_FALSE_PLANE_TRAVEL = 40.0
 
 
 class VoxelMap:
@@ -42,10 +45,12 @@ class VoxelMap:
         self._table = new_table(0)
         self._cells = np.empty((0, COLUMNS))
         self._keys = np.empty(0, np.int64)
-        self._count = self._sweeps = 0
-        self._travelled = self._tidied = 0.0
+        self._count = 0
+        self._sweeps: Counter[str] = Counter()  # By sensor, as is the pose of the last one.
+        self._T_last: dict[str, Floats] = {}
+        self._travelled = 0.0
+        self._tidied = 0.0
         self._T_first: Floats = np.eye(4)
-        self._T_last: Floats = np.eye(4)
         self.false_planes = _FALSE_PLANES
 
     def __len__(self) -> int:
@@ -53,22 +58,22 @@ class VoxelMap:
 
     def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
         """Adds a sweep, unless it shows what the last one did."""
-        step = se3_matrix.local_coordinates(self._T_last, T_odom_base)
+        step = se3_matrix.local_coordinates(self._T_last.get(sweep.frame, T_odom_base), T_odom_base)
         near = (
-            se3_matrix.displacement(step, sweep.reach)
-            < (_STEP + len(sweep.points) / _POINTS_A_VOXEL) * sweep.voxel_size
+            se3_matrix.displacement(step, sweep.scene_scale)
+            < (_MIN_MOVE + len(sweep.points) / _POINTS_PER_VOXEL_OF_MOVE) * sweep.voxel_size
         )
-        if near and result and self._sweeps >= _YOUNG and result.overlap > 0.5:
+        if near and result and self._sweeps[sweep.frame] >= _FIRST_SWEEPS and result.overlap > 0.5:
             return
-        self._travelled += se3_matrix.displacement(step, 0.2 * sweep.reach) if self._sweeps else 0.0
+        self._travelled += se3_matrix.displacement(step, 0.2 * sweep.scene_scale) / max(len(self._sweeps), 1)
         self._T_first = self._T_first if self._sweeps else T_odom_base
-        filled = math.dist(self._T_first[:3, 3], T_odom_base[:3, 3]) / (_FILLED * sweep.voxel_size)
+        filled = math.dist(self._T_first[:3, 3], T_odom_base[:3, 3]) / (_FALSE_PLANE_TRAVEL * sweep.voxel_size)
         self.false_planes = min(self.false_planes, _FALSE_PLANES * max(1.0 - filled, 0.0))
-        self._T_last = T_odom_base
-        self._sweeps = self._sweeps + 1
+        self._T_last[sweep.frame] = T_odom_base
+        self._sweeps[sweep.frame] += 1
         room = GRIDS * len(sweep.points)
-        if self._count + room > len(self._keys) or self._travelled - self._tidied > sweep.reach:
-            self._forget(self._travelled - _MEMORY * sweep.reach, room)
+        if self._count + room > len(self._keys) or self._travelled - self._tidied > sweep.scene_scale:
+            self._forget(self._travelled - _KEPT_TRAVEL * sweep.scene_scale, room)
         points = se3_matrix.transform(T_odom_base, sweep.deskewed(velocity))
         grid = (sweep.voxel_size, _scale(sweep.voxel_size))
         self._count = insert(points, *grid, self._travelled, self._table, self._keys, self._cells, self._count)
@@ -90,7 +95,7 @@ class VoxelMap:
         voxel_size = self._sweep.voxel_size
         grid = (voxel_size, _scale(voxel_size), self._sweep.planar, self._on_cells, self._table, self._cells)
         fits = (self._fitted_at, planes.points, planes.normals, planes.variances, planes.spreads)
-        parts = max(len(points) // stride // _POINTS_A_THREAD, 1)
+        parts = max(len(points) // stride // _POINTS_PER_THREAD, 1)
         starts = [len(points) * part // parts // stride * stride for part in range(parts)] + [len(points)]
         run_parts(
             lambda part: fit_planes(T_odom_base, points, (starts[part], starts[part + 1], stride), *grid, *fits), parts

@@ -1,4 +1,4 @@
-"""The kernels of `VoxelMap`: adding points to cells, and fitting planes to cells."""
+"""The compiled loops of `VoxelMap`: adding points to cells, and fitting planes to cells."""
 
 import math
 
@@ -15,8 +15,8 @@ GRIDS = 4
 SEEN = 10
 COLUMNS = 11
 # In cells, as standard deviations: the least noise of a match, and the least width of a plane.
-_NOISE = 0.02
-_LEAST_WIDTH = 0.15
+_MIN_MATCH_SIGMA = 0.02
+_MIN_PLANE_WIDTH = 0.15
 
 
 @compiled
@@ -142,10 +142,10 @@ def fit_planes(
             if n < 2 * freedoms - 1:
                 continue
             normals[row, 0], normals[row, 1], normals[row, 2], thickness, width = fit_plane(spread, planar)
-            if width < _LEAST_WIDTH**2:
+            if width < _MIN_PLANE_WIDTH**2:
                 continue
             # A fit to few points looks thinner than the surface is, and is itself uncertain.
-            variances[row] = size * size * (thickness * n / (n - freedoms) + _NOISE**2) * (1 + freedoms / n)
+            variances[row] = size * size * (thickness * n / (n - freedoms) + _MIN_MATCH_SIGMA**2) * (1 + freedoms / n)
             for axis in range(3):
                 points[row, axis] = size * (nearest[axis] if on_cells else mean[axis])
             for column in range(6):

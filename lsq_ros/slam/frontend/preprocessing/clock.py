@@ -3,8 +3,10 @@
 from collections import deque
 from dataclasses import dataclass
 
+# The period is taken from this many stamps, as the median of means over `_SPAN` intervals, which is longer than a burst.
 _HISTORY = 24
 _SPAN = 5
+# Seconds, until two stamps tell: most lidars turn at 10 Hz.
 _FIRST_PERIOD = 0.1
 # So many irregular stamps in the history, and the stamps are taken to be arrival times that say little.
 _BURSTY = 3

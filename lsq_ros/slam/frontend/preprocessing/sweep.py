@@ -1,17 +1,25 @@
-"""A scan made ready for tracking: filtered, thinned, and in the base frame."""
+"""A scan made ready for tracking: filtered, downsampled, and in the base frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.camera import Pinhole, intrinsics
+from lsq_ros.geometry.scalar import add_scaled, pose_at, rotate
 from lsq_ros.geometry.se3_matrix import transform_point
+from lsq_ros.registration.downsampling import spread_indices
+from lsq_ros.registration.target import MIN_POINTS
 from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.errors import InputError
 from lsq_ros.support.jit import compiled
 
+# Pixels across the reduced depth image. More would add time, and little accuracy.
 _WORKING_WIDTH = 160
+# A shift of a sweep's time by less than this moves its points by millimetres.
+_NEGLIGIBLE_SECONDS = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,26 +38,87 @@ class Sweep:
     Attributes:
         times: each point's seconds after the sweep's `middle`, which is in seconds after the scan's stamp.
         sample: the indices of the points that are registered.
-        reach: the scene's size, as a typical range. `voxel_size` is the detail that suits it.
+        scene_scale: a typical range, in metres. `voxel_size` is the resolution that suits it.
+        frame: the sensor's name, and `origin` its (3,) position in the base frame.
+        T_middle_stamp: for a sweep that an IMU has deskewed (`by_imu`), the base's pose at the stamp.
     """
 
     points: Floats
     times: Floats | None
     middle: float
     sample: Ints
-    reach: float
+    scene_scale: float
     voxel_size: float
     planar: bool
     view: DepthView | None = None
+    frame: str = ""
+    origin: Floats = field(default_factory=lambda: np.zeros(3))
+    T_middle_stamp: Floats = field(default_factory=lambda: np.eye(4))
+    by_imu: bool = False
+
+    @property
+    def skewed(self) -> bool:
+        """Whether the points still depend on the velocity during the sweep."""
+        return self.times is not None
 
     @property
     def duration(self) -> float:
         """The seconds from the first point to the last."""
-        return 0.0 if self.times is None else 2.0 * float(self.times.max())
+        return 0.0 if self.times is None else float(self.times.max() - self.times.min())
 
     def deskewed(self, velocity: Floats) -> Floats:
-        """The points in the base frame at the middle of the sweep."""
+        """The points in the base frame at the middle of the sweep, given the (6,) twist during it."""
         return self.points if self.times is None else se3_matrix.deskew(self.points, self.times, velocity)
+
+    def along(self, times: Floats, poses: Floats) -> "Sweep":
+        """The sweep deskewed along a path: (m,) ascending seconds from the middle, and (m, 7) poses in its frame."""
+        assert self.times is not None
+        points = np.empty(self.points.shape)
+        _deskew_along(self.points, self.times, times, poses, points)
+        at_stamp = np.array([np.interp(-self.middle, times, column) for column in poses.T])
+        at_stamp[3:] /= np.linalg.norm(at_stamp[3:])
+        return replace(self, points=points, T_middle_stamp=se3_matrix.from_value(at_stamp), by_imu=True)
+
+    def about(self, middle: float) -> "Sweep":
+        """The same sweep with its pose taken at another time, `middle` seconds after the stamp."""
+        if self.times is None and abs(middle - self.middle) < _NEGLIGIBLE_SECONDS:
+            return replace(self, middle=middle)
+        times = np.zeros(len(self.points)) if self.times is None else self.times
+        return replace(self, times=times + self.middle - middle, middle=middle)
+
+    def without(self, dropped: Any) -> "Sweep":
+        """The sweep less the points that a mask selects. Raises `InputError` if too few are left."""
+        kept = np.flatnonzero(~dropped)
+        if len(kept) < MIN_POINTS:
+            raise InputError(
+                f"All but {len(kept)} of the scan's points are of the robot itself, the floor or the ceiling."
+            )
+        view = self.view
+        if view is not None:
+            new_index = np.append(np.where(dropped, -1, np.cumsum(~dropped) - 1), -1)
+            view = replace(view, pixels=new_index[view.pixels])
+        times = None if self.times is None else self.times[kept]
+        sample = spread_indices(len(kept), len(self.sample))
+        return replace(self, points=self.points[kept], times=times, sample=sample, view=view)
+
+
+@compiled
+def _deskew_along(points: Floats, times: Floats, knots: Floats, poses: Floats, result: Floats) -> None:
+    """Interpolates linearly between the poses at the knots, which are a few milliseconds apart."""
+    before = 0
+    for row in range(len(points)):
+        while before > 0 and times[row] < knots[before]:
+            before -= 1
+        while before < len(knots) - 2 and times[row] > knots[before + 1]:
+            before += 1
+        share = (times[row] - knots[before]) / max(knots[before + 1] - knots[before], 1e-9)
+        point = (points[row, 0], points[row, 1], points[row, 2])
+        start, start_rotation = pose_at(poses, before)
+        end, end_rotation = pose_at(poses, before + 1)
+        early = add_scaled(start, 1.0, rotate(start_rotation, point))
+        late = add_scaled(end, 1.0, rotate(end_rotation, point))
+        for axis in range(3):
+            result[row, axis] = early[axis] + share * (late[axis] - early[axis])
 
 
 def reduce_depth(

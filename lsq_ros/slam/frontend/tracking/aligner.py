@@ -15,18 +15,21 @@ from lsq_ros.slam.frontend.tracking.sweep_factor import LocalMap, Prediction, Sw
 from lsq_ros.solver import Graph, Kernel
 from lsq_ros.support.arrays import Floats
 
-# From the last level to the first: the share of the slack, and about the most points.
+# From the last level to the first: the share of the correspondence threshold, and about the most points.
 _LEVELS = ((0.0, math.inf), (0.25, 1200), (1.0, 500))
 # Deskewing takes the velocity as constant. This share of its change since the last sweep remains as distortion.
 _UNEVEN_MOTION = 0.05
 
 
 class Alignment(NamedTuple):
-    """The result at the middle of a sweep and the velocity during it. `blind` selects where to keep the prediction."""
+    """The registered pose at the middle of a sweep, and the velocity during it.
+
+    `result` leaves out the directions that false planes of a young map could explain, and `unfiltered` does not.
+    """
 
     result: RegistrationResult
     velocity: Floats
-    blind: Floats
+    unfiltered: RegistrationResult
 
 
 class Aligner:
@@ -39,35 +42,33 @@ class Aligner:
         self._solvers = {False: registration_solver(config), True: registration_solver(config, cost_tolerance=2e-2)}
         self._problems: dict[tuple[bool, bool, int], tuple[Graph, list[SweepFactor]]] = {}
 
-    def align(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, slack: float) -> Alignment:
-        """Aligns from a prediction that may leave points about `slack` metres off."""
+    def align(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, threshold: float) -> Alignment:
+        """Aligns from a prediction that may leave points about `threshold` metres off."""
         points = sweep.points[sweep.sample]
         times = None if sweep.times is None else sweep.times[sweep.sample]
         scan = estimate_surface(points, 0.0, sweep.planar) if self._method == "plane_to_plane" else Surface(points)
-        levels = _LEVELS if slack > 0.3 * sweep.voxel_size else (_LEVELS[0], _LEVELS[-1])
+        levels = _LEVELS if threshold > 0.3 * sweep.voxel_size else (_LEVELS[0], _LEVELS[-1])
         graph, factors = self._problem(sweep.planar, times is not None, len(levels))
         fixed = local_map.begin(sweep, self._method == "point_to_point")
         finest = factors[0]
         for factor, (share, count) in zip(factors, levels, strict=True):
             factor.metric.fixed = fixed
-            factor.metric.extra_sigma = max(share * slack, factor.metric.min_extra_sigma * sweep.voxel_size)
+            factor.metric.extra_sigma = max(share * threshold, factor.metric.min_extra_sigma * sweep.voxel_size)
             stride = int(len(points) / count) | 1
             gate = 2 * sweep.voxel_size + 6 * factor.metric.extra_sigma
-            factor.set_problem(local_map, scan, times, prediction, stride, gate, sweep.reach)
+            factor.set_problem(local_map, scan, times, prediction, stride, gate, sweep.scene_scale)
         graph.set_values([0], np.zeros((1, len(finest.axes))))
         solved = self._solvers[sweep.planar].solve(graph)
 
         T, velocity = finest.motion_at(graph.value(0))
-        evidence = (T, fixed, finest.metric.moving.points, finest.pairs, solved)
-        bent = None if times is None else (velocity - prediction.velocity) * (_UNEVEN_MOTION * sweep.duration / 2)
-        standards = QualityModel(sweep.voxel_size, sweep.planar, bent)
+        matches = (T, fixed, finest.metric.moving.points, finest.pairs, solved)
+        distortion = None if times is None else (velocity - prediction.velocity) * (_UNEVEN_MOTION * sweep.duration / 2)
+        model = QualityModel(sweep.voxel_size, sweep.planar, distortion)
         if not local_map.false_planes:
-            result = assess(*evidence, standards)
-            return Alignment(result, velocity, result.blind)
-        # Weak evidence is not vouched for yet. Without wheels it is still followed, or the robot might never start.
-        result = assess(*evidence, replace(standards, false_planes=local_map.false_planes))
-        followed = len(result.degenerate_directions) and not prediction.from_wheels
-        return Alignment(result, velocity, (assess(*evidence, standards) if followed else result).blind)
+            result = assess(*matches, model)
+            return Alignment(result, velocity, result)
+        result = assess(*matches, replace(model, false_planes=local_map.false_planes))
+        return Alignment(result, velocity, assess(*matches, model) if len(result.degenerate_directions) else result)
 
     def _problem(self, planar: bool, with_velocity: bool, levels: int) -> tuple[Graph, list[SweepFactor]]:
         """A graph of one variable with a factor at each level, built once and set anew for each sweep."""

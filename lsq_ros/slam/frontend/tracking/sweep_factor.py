@@ -1,7 +1,6 @@
-"""The factor that tracks a sweep: its matches with the local map, and the predicted motion as a weak prior."""
+"""The factor that tracks a sweep: its matches with the local map, and the smoother's forecast as a wide prior."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -36,8 +35,6 @@ class Prediction:
     """The expected pose at the middle of a sweep and body velocity during it, with their standard deviations (6,).
 
     `interval` is the seconds since the last sweep: a pose beyond the prediction implies a velocity above it.
-    If it is `doubtful`, or fails, a search starts from it and from the `alternatives` (pose, velocity);
-    after a gap, also from turns about `T_odom_last`, the pose before it.
     """
 
     T_odom_base: Floats
@@ -45,10 +42,6 @@ class Prediction:
     pose_sigma: Floats
     velocity_sigma: Floats
     interval: float
-    from_wheels: bool = False
-    doubtful: bool = False
-    alternatives: Callable[[], list[tuple[Floats, Floats]]] = list
-    T_odom_last: Floats | None = None
 
 
 class SweepFactor(CorrespondenceFactor):
@@ -70,7 +63,7 @@ class SweepFactor(CorrespondenceFactor):
         prediction: Prediction,
         stride: int,
         gate: float,
-        reach: float,
+        scene_scale: float,
     ) -> None:
         """Sets the next problem: every `stride`th point of `scan`, matched within `gate`."""
         self._map = local_map
@@ -81,7 +74,7 @@ class SweepFactor(CorrespondenceFactor):
         self._gate = gate
         self._values_at = b""
         # At a coarse level the prior gives way as much as the matches do.
-        self._prior_slack = (self.metric.extra_sigma, self.metric.extra_sigma / reach)
+        self._prior_widening = (self.metric.extra_sigma, self.metric.extra_sigma / scene_scale)
 
     def motion_at(self, value: Floats) -> tuple[Floats, Floats]:
         """The pose and velocity that a value of the variable stands for."""
@@ -114,7 +107,7 @@ class SweepFactor(CorrespondenceFactor):
             if self._times is not None:  # A change of velocity moves a point as one of pose does, times its time.
                 rows = _with_velocity(rows, self._times, self.pairs, np.empty((len(rows), 13)))
             _select(rows.T @ rows, self.axes, H, b)
-        sigmas = (prediction.pose_sigma, *self._prior_slack, prediction.velocity_sigma, prediction.interval)
+        sigmas = (prediction.pose_sigma, *self._prior_widening, prediction.velocity_sigma, prediction.interval)
         cost += _add_priors(values[0], self.metric.axes, *sigmas, H, b)
         return Quadratic(cost, chi2, len(self.pairs), inliers, H, b)
 
@@ -143,8 +136,8 @@ def _add_priors(
     correction: Floats,
     axes: Ints,
     pose_sigma: Floats,
-    linear_slack: float,
-    angular_slack: float,
+    linear_widening: float,
+    angular_widening: float,
     velocity_sigma: Floats,
     interval: float,
     H: Floats,
@@ -154,7 +147,7 @@ def _add_priors(
     cost = 0.0
     for pose, axis in enumerate(axes):
         # Cauchy, since wheels slip: a Gaussian would hold a good scan to a bad prediction.
-        variance = pose_sigma[axis] ** 2 + (linear_slack if axis < 3 else angular_slack) ** 2
+        variance = pose_sigma[axis] ** 2 + (linear_widening if axis < 3 else angular_widening) ** 2
         cost += math.log1p(correction[pose] ** 2 / variance)
         weight = 1.0 / (variance + correction[pose] ** 2)
         H[pose, pose] += weight

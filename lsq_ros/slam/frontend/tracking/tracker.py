@@ -1,8 +1,10 @@
-"""Scan-to-local-map tracking: coarse to fine from a prediction, with a wider search when that does not fit."""
+"""Scan-to-local-map tracking: aligns from the smoother's forecast, and tries other hypotheses when that does not fit."""
 
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -13,138 +15,227 @@ from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.slam.frontend.local_map.depth_model import DepthModel
 from lsq_ros.slam.frontend.local_map.voxel_map import VoxelMap
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
+from lsq_ros.slam.frontend.smoother.smoother import Forecast
+from lsq_ros.slam.frontend.tracking import hypotheses
 from lsq_ros.slam.frontend.tracking.aligner import Aligner, Alignment
+from lsq_ros.slam.frontend.tracking.hypotheses import Hypothesis, LastView
 from lsq_ros.slam.frontend.tracking.sweep_factor import LocalMap, Prediction
 from lsq_ros.support.arrays import Floats
 
-# The bounds of the adaptive slack, in voxels.
-_LEAST_SLACK = 0.1
-_MOST_SLACK = 2.0
-# Against the usual fit, one below the first share is searched around, and one below the second is lost.
-_DOUBTFUL = 0.7
-_LOST = 0.45
+# The bounds of the adaptive correspondence threshold, in voxels: above the map's noise, and within its coarsest grid.
+_MIN_THRESHOLD = 0.1
+_MAX_THRESHOLD = 2.0
+# As shares of the sensor's usual fit: below the first other hypotheses are tried, and below the second it is lost.
+_DOUBTFUL_FIT = 0.7
+_LOST_FIT = 0.45
+# The usual fit before any is known, and the fit below which no scan counts as matched.
 _FIRST_FIT = 0.5
-_LEAST_FIT = 0.03
-_FIRM_AGREEMENT = 0.8
-_CLEARLY = 1.05
+_MIN_FIT = 0.03
+# While wheels or an IMU carry the pose, a poor fit is new ground unless this share of the points is in free space.
+_MAX_CONTRADICTION = 0.2
+# From a forecast that may be outside the basin of convergence, this share of the facing points must agree too.
+_MIN_AGREEMENT = 0.8
+# The points that a search aligns from each start: enough to rank them.
 _SEARCH_POINTS = 400
-_TURN_STEP = 0.2
+# A new local map takes over after so many lost sweeps that fit each other.
 _SWEEPS_TO_RESTART = 4
-_SPARE_FIT = 0.7
-_SINKING = 0.99
+# Noise can match noise, so a new local map needs a high fit. The threshold decays with each lost scan, so that
+# tracking also recovers in sparse scenes.
+_RESTART_FIT = 0.7
+_RESTART_FIT_DECAY = 0.99
 
 
 @dataclass(frozen=True, eq=False)
 class Track:
-    """The pose at the middle of a sweep, the velocity during it, and the evidence for them.
+    """What tracking made of a sweep.
 
-    `lost` is the reason why the pose is not to be trusted, or "". `restarted` marks the first pose in a new map.
+    Attributes:
+        forecast: the one that the sweep agrees with; `velocity` deskews its sweep.
+        registration: the scan's own result, and `measurement` the part of it that the smoother is to take.
+        lost: why the scan does not fit the local map, or "". `restarted` marks the first scan in a new one.
+        surprising: the measurement is far from the forecast.
     """
 
-    T_odom_base: Floats
+    forecast: Forecast
     velocity: Floats
     registration: RegistrationResult | None = None
+    measurement: RegistrationResult | None = None
     lost: str = ""
     restarted: bool = False
+    surprising: bool = False
+
+
+@dataclass
+class _SensorHistory:
+    usual_fit: float = _FIRST_FIT
+    last_view: LastView | None = None
 
 
 class Tracker:
-    """Holds the local map, and what recent sweeps have taught about the prediction and the fit to expect."""
+    """Holds the local map, and what recent sweeps have shown about the forecast's error and the fit to expect."""
 
     def __init__(self, config: FrontendConfig) -> None:
         self.reconfigure(config)
-        self._map: LocalMap | None = None
+        self._maps: dict[str, LocalMap] = {}
+        self._sensors: defaultdict[str, _SensorHistory] = defaultdict(_SensorHistory)
         # While lost, a spare map grows from the lost sweeps. It takes over only if they agree with each other.
         self._spare: LocalMap | None = None
-        self._spare_sweeps = self._lost_sweeps = 0
-        self._prediction_error = math.inf
-        self._usual_fit = _FIRST_FIT
+        self._spare_sweeps = 0
+        self._lost_sweeps = 0
+        self._forecast_error = math.inf
 
     def reconfigure(self, config: FrontendConfig) -> None:
         """Takes new settings, and keeps the map."""
         self._aligner = Aligner(config)
 
+    def local_map(self, sweep: Sweep) -> LocalMap | None:
+        """The map that a sweep is tracked against. Lidars and lasers share one; each depth camera has its own."""
+        return self._maps.get(_map_name(sweep))
+
     def restart(self, sweep: Sweep, T_odom_base: Floats, velocity: Floats) -> None:
         """Starts a new local map from one sweep."""
-        self._map = _new_map(sweep, T_odom_base, velocity)
+        self._maps = {_map_name(sweep): _new_map(sweep, T_odom_base, velocity)}
+        self._sensors.clear()
+        self._sensors[sweep.frame].last_view = LastView(sweep, velocity, T_odom_base)
 
-    def track(self, sweep: Sweep, prediction: Prediction) -> Track:
-        """Registers a sweep, and adds it to the local map."""
-        if self._map is None:
-            self.restart(sweep, prediction.T_odom_base, prediction.velocity)
-            return Track(prediction.T_odom_base, prediction.velocity)
-        track = self.locate(sweep, prediction)
+    def track(self, forecast: Forecast, without_sensors: Callable[[], Forecast]) -> Track:
+        """Registers the forecast's sweep. `without_sensors` gives the forecast of the motion model alone."""
+        sweep = _sweep_of(forecast)
+        sensor = self._sensors[sweep.frame]
+        if (local_map := self.local_map(sweep)) is None:
+            return Track(forecast, forecast.velocity)
+        track = self._locate(local_map, forecast, without_sensors, sensor)
+        if not track.lost:
+            self._spare = None
+            self._lost_sweeps = 0
+            return track
+        if sensor.last_view is None:  # Another sensor's first scan, which need not overlap the map.
+            return Track(forecast, forecast.velocity)
+        return self._track_on_spare(track, without_sensors)
+
+    def locate(self, forecast: Forecast, without_sensors: Callable[[], Forecast]) -> Track:
+        """Registers the forecast's sweep, and changes nothing."""
+        sweep = _sweep_of(forecast)
+        return self._locate(self._maps[_map_name(sweep)], forecast, without_sensors, _SensorHistory())
+
+    def update_map(self, track: Track, T_odom_base: Floats) -> None:
+        """Adds a tracked sweep to the local map, or a lost one to the spare map, at the smoother's 4×4 pose."""
+        sweep = _sweep_of(track.forecast)
+        local_map = self._spare if track.lost else self.local_map(sweep)
+        if local_map is not None:
+            local_map.add(sweep, track.velocity, T_odom_base, track.registration)
+        elif track.lost:
+            self._spare = _new_map(sweep, T_odom_base, track.velocity)
+        else:
+            self._maps[_map_name(sweep)] = _new_map(sweep, T_odom_base, track.velocity)
         if track.lost:
-            return self._track_on_spare(sweep, prediction, track)
-        assert track.registration is not None
-        self._spare = None
-        self._lost_sweeps = 0
-        self._map.add(sweep, track.velocity, track.T_odom_base, track.registration)
-        error = se3_matrix.displacement(
-            se3_matrix.local_coordinates(prediction.T_odom_base, track.T_odom_base), sweep.reach
-        )
-        usual = min(self._prediction_error, sweep.voxel_size)
-        self._prediction_error = math.sqrt(0.9 * usual**2 + 0.1 * error**2)
-        self._usual_fit += 0.2 * (track.registration.fit - self._usual_fit)
-        return track
+            return
+        sensor = self._sensors[sweep.frame]
+        sensor.last_view = LastView(sweep, track.velocity, T_odom_base)
+        if track.registration is not None:
+            sensor.usual_fit += 0.2 * (track.registration.fit - sensor.usual_fit)
+            innovation = se3_matrix.local_coordinates(track.forecast.T_odom_base, T_odom_base)
+            usual = min(self._forecast_error, sweep.voxel_size)
+            error = se3_matrix.displacement(innovation, sweep.scene_scale)
+            self._forecast_error = math.sqrt(0.9 * usual**2 + 0.1 * error**2)
 
-    def locate(self, sweep: Sweep, prediction: Prediction) -> Track:
-        """Registers a sweep, and changes nothing."""
-        assert self._map is not None
-        return self._locate(self._map, sweep, prediction, self._usual_fit)
+    def _locate(
+        self, local_map: LocalMap, forecast: Forecast, without_sensors: Callable[[], Forecast], sensor: _SensorHistory
+    ) -> Track:
+        sweep = _sweep_of(forecast)
+        threshold = min(max(self._forecast_error / sweep.voxel_size, _MIN_THRESHOLD), _MAX_THRESHOLD)
+        alignment = self._aligner.align(local_map, sweep, _prediction(forecast), threshold * sweep.voxel_size)
+        best = Hypothesis.of(forecast, alignment)
+        agrees = best.chi2 < hypotheses.MAX_AGREEING_CHI2 or not forecast.has_sensors
+        if not (agrees and _fits(alignment, forecast, _DOUBTFUL_FIT * sensor.usual_fit)):
+            best = self._likeliest(local_map, best, without_sensors() if forecast.has_sensors else forecast, sensor)
 
-    def _locate(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, usual_fit: float) -> Track:
-        slack = min(max(self._prediction_error, _LEAST_SLACK * sweep.voxel_size), _MOST_SLACK * sweep.voxel_size)
-        found = self._aligner.align(local_map, sweep, prediction, slack)
-        if not _convinces(found, prediction, _DOUBTFUL * usual_fit):
-            found = self._search(local_map, sweep, prediction, usual_fit, found)
-        result, velocity, blind = found
-        if found.result.fit < max(_LOST * usual_fit, _LEAST_FIT) or not result.information.any():
+        result = best.alignment.result
+        unmatched = result.fit < max(_LOST_FIT * sensor.usual_fit, _MIN_FIT) or not result.information.any()
+        if unmatched and (not best.forecast.dead_reckons or best.contradiction > _MAX_CONTRADICTION):
             reason = f"The scan does not fit the local map: {result.overlap:.0%} of it matches."
-            return Track(prediction.T_odom_base, prediction.velocity, result, reason)
-        T_odom_base = se3_matrix.reset_along(result.T_fixed_moving, prediction.T_odom_base, blind)
+            return Track(forecast, forecast.velocity, result, lost=reason)
         axes = se3_matrix.twist_axes(sweep.planar)
-        velocity = velocity.copy()
-        velocity[axes] -= blind @ (velocity - prediction.velocity)[axes]
-        return Track(se3_matrix.normalize(T_odom_base), velocity, result)
+        velocity = best.alignment.velocity.copy()
+        velocity[axes] -= best.measurement.null_space_projector @ (velocity - best.forecast.velocity)[axes]
+        return Track(
+            best.forecast, velocity, result, best.measurement, surprising=best.chi2 > hypotheses.MAX_AGREEING_CHI2
+        )
 
-    def _track_on_spare(self, sweep: Sweep, prediction: Prediction, lost: Track) -> Track:
-        # Fog fits fog tolerably, so a spare map must fit well. The bar sinks, lest a poor scene keep us lost for ever.
+    def _likeliest(
+        self, local_map: LocalMap, first: Hypothesis, unaided: Forecast, sensor: _SensorHistory
+    ) -> Hypothesis:
+        """The best of the first alignment, a cautious one, and a search. Each may leave out sensors or directions."""
+        aided = first.forecast
+
+        def judge(forecast: Forecast, alignment: Alignment) -> Hypothesis:
+            pose = (_sweep_of(forecast), forecast.velocity, alignment.result.T_fixed_moving)
+            contradiction = sensor.last_view.contradiction(*pose) if sensor.last_view else 0.0
+            options = []
+            if aided.sweep is forecast.sweep:
+                options.append(Hypothesis.of(aided, alignment, contradiction))
+                options += [options[0].with_sensors_overruling()] if aided.has_sensors else []
+            if aided.has_sensors and unaided.sweep is forecast.sweep:
+                options.append(Hypothesis.of(unaided, alignment, contradiction, hypotheses.SENSOR_FAULT_NATS))
+            return min(options, key=attrgetter("cost"))
+
+        def refine(forecast: Forecast, start: Prediction) -> Hypothesis:
+            sweep = _sweep_of(forecast)
+            return judge(forecast, self._aligner.align(local_map, sweep, start, _MIN_THRESHOLD * sweep.voxel_size))
+
+        best = judge(aided, first.alignment)
+        if aided.has_sensors:
+            if _fits(first.alignment, aided, _DOUBTFUL_FIT * sensor.usual_fit):
+                return best
+            best = min(best, refine(aided, _prediction(aided, tight=True)), key=attrgetter("cost"))
+
+        sweep = _sweep_of(unaided)
+        prediction = _prediction(unaided)
+        few = replace(sweep, sample=sweep.sample[spread_indices(len(sweep.sample), _SEARCH_POINTS)])
+        found = best
+        for start in hypotheses.search_starts(unaided, sweep):
+            if _least_cost(aided, start, sensor.usual_fit) > found.cost:
+                continue
+            alignment = self._aligner.align(local_map, few, replace(prediction, T_odom_base=start), sweep.voxel_size)
+            if (trial := judge(unaided, alignment)).cost < found.cost:
+                found = trial
+                if _fits(alignment, unaided, 0.9 * sensor.usual_fit):
+                    break
+        if found is best:
+            return best
+        result, velocity, _ = found.alignment
+        refined = refine(unaided, replace(prediction, T_odom_base=result.T_fixed_moving, velocity=velocity))
+        return min(best, refined, key=attrgetter("cost"))
+
+    def _track_on_spare(self, lost: Track, without_sensors: Callable[[], Forecast]) -> Track:
         self._lost_sweeps += 1
-        bar = _SPARE_FIT * _SINKING**self._lost_sweeps
-        track = lost if self._spare is None else self._locate(self._spare, sweep, prediction, bar)
-        if self._spare is None or track.lost:
-            self._spare = _new_map(sweep, prediction.T_odom_base, prediction.velocity)
+        sweep = _sweep_of(lost.forecast)
+        demanding = _SensorHistory(usual_fit=_RESTART_FIT * _RESTART_FIT_DECAY**self._lost_sweeps)
+        track = lost if self._spare is None else self._locate(self._spare, lost.forecast, without_sensors, demanding)
+        if (
+            self._spare is None
+            or track.registration is None
+            or track.registration.fit < _LOST_FIT * demanding.usual_fit
+        ):
+            self._spare = None
             self._spare_sweeps = 1
             return lost
-        self._spare.add(sweep, track.velocity, track.T_odom_base, track.registration)
         self._spare_sweeps += 1
         if self._spare_sweeps < _SWEEPS_TO_RESTART:
             return replace(track, lost=lost.lost)
-        self._map = self._spare
+        self._maps = {_map_name(sweep): self._spare}
         self._spare = None
-        self._usual_fit = _FIRST_FIT
-        return replace(track, restarted=True)
+        self._sensors.clear()
+        return replace(track, lost="", restarted=True)
 
-    def _search(
-        self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, usual_fit: float, first: Alignment
-    ) -> Alignment:
-        """Aligns a few points from many poses, and refines the best."""
-        if _CLEARLY * first.result.overlap >= 1.0:
-            return first
-        few = replace(sweep, sample=sweep.sample[spread_indices(len(sweep.sample), _SEARCH_POINTS)])
-        best = None
-        for start in _starts(sweep, prediction):
-            trial = self._aligner.align(local_map, few, start, sweep.voxel_size)
-            if _beats(trial, first) and (best is None or trial.result.fit > best.result.fit):
-                best = trial
-                if _convinces(best, prediction, 0.9 * usual_fit):
-                    break
-        if best is None:
-            return first
-        start = replace(prediction, T_odom_base=best.result.T_fixed_moving, velocity=best.velocity)
-        refined = self._aligner.align(local_map, sweep, start, _LEAST_SLACK * sweep.voxel_size)
-        return refined if _beats(refined, first) else first
+
+def _sweep_of(forecast: Forecast) -> Sweep:
+    assert forecast.sweep is not None
+    return forecast.sweep
+
+
+def _map_name(sweep: Sweep) -> str:
+    return sweep.frame if sweep.view else ""
 
 
 def _new_map(sweep: Sweep, T_odom_base: Floats, velocity: Floats) -> LocalMap:
@@ -153,35 +244,34 @@ def _new_map(sweep: Sweep, T_odom_base: Floats, velocity: Floats) -> LocalMap:
     return local_map
 
 
-def _beats(found: Alignment, other: Alignment) -> bool:
-    """By matching more points: agreement alone also rises where a pose moves the awkward ones out of sight."""
-    return found.result.overlap > _CLEARLY * other.result.overlap and found.result.fit > other.result.fit
+def _prediction(forecast: Forecast, tight: bool = False) -> Prediction:
+    """The forecast as an alignment's prior.
+
+    Unless `tight`, that is wider than the forecast: the smoother weighs the two afterwards, and needs the scan's own view.
+    """
+    sigma = np.sqrt(forecast.covariance.diagonal())
+    if not tight:
+        metres = math.hypot(*forecast.step[:3])
+        sigma = sigma + 0.1 * np.repeat([metres, math.hypot(*forecast.step[3:]) + metres / 2], 3) * forecast.has_sensors
+    timing = forecast.timing
+    measured = timing.irregular or "velocity" in forecast.window
+    seconds = math.inf if measured else max(timing.seconds, timing.period / 2)
+    return Prediction(forecast.T_odom_base, forecast.velocity, sigma + 1e-3, forecast.velocity_sigma, seconds)
 
 
-def _convinces(found: Alignment, prediction: Prediction, least_fit: float) -> bool:
-    """From a doubtful prediction, a good fit is not enough: every direction must be seen, and agree."""
-    result = found.result
-    settled = result.agreement > _FIRM_AGREEMENT and not len(result.degenerate_directions)
-    return result.fit >= least_fit and (settled or not prediction.doubtful)
+def _fits(alignment: Alignment, forecast: Forecast, min_fit: float) -> bool:
+    """From a forecast that may be voxels off, a good fit is not enough: every direction must be seen, and agree."""
+    result = alignment.result
+    vague = (
+        not forecast.dead_reckons and forecast.covariance.diagonal()[:2].max() > _sweep_of(forecast).voxel_size ** 2 / 4
+    )
+    settled = result.agreement > _MIN_AGREEMENT and not len(result.degenerate_directions)
+    return result.fit >= min_fit and (settled or not vague or result.overlap > 0.95)
 
 
-def _starts(sweep: Sweep, prediction: Prediction) -> Iterator[Prediction]:
-    """The likeliest first: the prediction and its alternatives, then ever farther ahead, behind and turned."""
-    yield prediction
-    T = prediction.T_odom_base
-    for T_other, velocity in prediction.alternatives():
-        yield replace(prediction, T_odom_base=T_other, velocity=velocity)
-    # A camera without a mount is its own base, and then turns about its y axis and advances along z.
-    T_base_camera = sweep.view.T_base_camera if sweep.view else None
-    ahead, up = (np.eye(3)[0], np.eye(3)[2]) if T_base_camera is None else (T_base_camera[:3, 2], T_base_camera[:3, 1])
-    for distance in (1, -1, 2, -2, 3, -3):
-        yield replace(prediction, T_odom_base=_turned(T, up * _TURN_STEP * distance))
-        yield replace(prediction, T_odom_base=T @ se3_matrix.translation(ahead * 3 * sweep.voxel_size * distance))
-    # After a gap the robot may have turned any way. Beyond a quarter turn, a corridor would fit backwards too.
-    if prediction.T_odom_last is not None:
-        for angle in np.outer(np.arange(_TURN_STEP, np.pi / 2 + _TURN_STEP, _TURN_STEP), (1, -1)).ravel():
-            yield replace(prediction, T_odom_base=_turned(prediction.T_odom_last, up * angle), velocity=np.zeros(6))
-
-
-def _turned(T: Floats, rotation: Floats) -> Floats:
-    return T @ se3_matrix.exp(np.concatenate([np.zeros(3), rotation]))
+def _least_cost(forecast: Forecast, start: Floats, usual_fit: float) -> float:
+    """A lower bound on the cost of a hypothesis near a 4×4 start, if it fits somewhat better than usual."""
+    offset = se3_matrix.local_coordinates(forecast.T_odom_base, start)
+    chi2 = float((offset**2 / forecast.covariance.diagonal()).sum()) / 4
+    motion = min(hypotheses.surprise(forecast, chi2), hypotheses.SENSOR_FAULT_NATS)
+    return motion - hypotheses.FIT_NATS * min(usual_fit + 0.4, 1.0)

@@ -10,8 +10,8 @@ from scipy.spatial import cKDTree
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration import Surface, Target, estimate_surface
 from lsq_ros.registration.downsampling import downsample_sweep, spread_indices
+from lsq_ros.registration.free_space import FreeSpace
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata
-from lsq_ros.slam.loops.verification.free_space import FreeSpace
 from lsq_ros.support.arrays import Floats, Ints
 
 # Sets the cell, which is the resolution of matching: about 0.16 m in an office and 1 m in a street.

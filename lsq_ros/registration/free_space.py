@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, compiled_helper
 
 # The range image has pixels of 2° by 3°, coarse enough for a downsampled cloud to fill them.
@@ -14,18 +14,24 @@ _ROWS = 61
 
 
 class FreeSpace:
-    """For each of a few viewpoints, an image of the nearest range in each direction."""
+    """For each of a few viewpoints, an image of the nearest range in each direction: `ranges`, infinite if empty."""
 
     def __init__(self, clouds: Sequence[Floats], origins: Floats, planar: bool) -> None:
         self._origins = origins
-        self._images = np.full((len(clouds), 1 if planar else _ROWS, _COLUMNS), np.inf)
-        for cloud, origin, image in zip(clouds, origins, self._images, strict=True):
+        self.ranges = np.full((len(clouds), 1 if planar else _ROWS, _COLUMNS), np.inf)
+        for cloud, origin, image in zip(clouds, origins, self.ranges, strict=True):
             _draw_ranges(cloud, origin, image)
+
+    def pixels(self, points: Floats) -> Ints:
+        """The flat index of each of (n, 3) points in the first viewpoint's image."""
+        pixels = np.empty(len(points), np.int64)
+        _find_pixels(points, self._origins[0], self.ranges.shape[1], pixels)
+        return pixels
 
     def clearance(self, points: Floats) -> Floats:
         """The most metres that a sensor saw beyond each of (n, 3) points; negative if hidden or out of view."""
         clearance = np.full(len(points), -1.0)
-        _measure_clearance(self._images, self._origins, points, clearance)
+        _measure_clearance(self.ranges, self._origins, points, clearance)
         return clearance
 
 
@@ -34,6 +40,13 @@ def _pixel(x: float, y: float, z: float, rows: int) -> tuple[int, int, float]:
     flat = math.sqrt(x * x + y * y)
     row = int((math.atan2(z, flat) / math.pi + 0.5) * (rows - 1) + 0.5) if rows > 1 else 0
     return row, int((math.atan2(y, x) / (2 * math.pi) + 0.5) * _COLUMNS) % _COLUMNS, math.sqrt(flat * flat + z * z)
+
+
+@compiled
+def _find_pixels(points: Floats, origin: Floats, rows: int, pixels: Ints) -> None:
+    for n in range(len(points)):
+        row, column, _ = _pixel(points[n, 0] - origin[0], points[n, 1] - origin[1], points[n, 2] - origin[2], rows)
+        pixels[n] = row * _COLUMNS + column
 
 
 @compiled

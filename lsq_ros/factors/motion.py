@@ -1,0 +1,98 @@
+"""Factors on the step between two poses, Log(T_before⁻¹ T_after): kinematics, wheel odometry and a gyro."""
+
+import numpy as np
+
+from lsq_ros.factors.imu import ImuBias
+from lsq_ros.factors.variables import SE3
+from lsq_ros.geometry.scalar import add_scaled, compose, cross, inverse, pose_at, rotate
+from lsq_ros.geometry.scalar_so3 import inverse_right_jacobian_times, log_rotation, scaled, unit_axis
+from lsq_ros.solver import Factor, Variable
+from lsq_ros.support.arrays import Floats
+from lsq_ros.support.jit import compiled
+
+_PLANAR_AXES = [0, 1, 5]
+
+
+class Twist(Variable):
+    """A body's velocity in its own frame: linear (m/s), then angular (rad/s)."""
+
+    dim = 6
+
+
+class WheelCalibration(Variable):
+    """What wheel odometry must be corrected by: a share of the distance, a share of the turn, and radians a metre."""
+
+    dim = 3
+
+
+class Kinematics(Factor):
+    """The step is the mean twist times the measurement, which is its duration in seconds."""
+
+    variables = (SE3, SE3, Twist)
+    relative = True
+
+    def linearize(self, before: Floats, after: Floats, twist: Floats, seconds: Floats) -> tuple[Floats, Floats]:
+        step, jacobian = _step(before, after, Twist.dim)
+        jacobian[:, :, 12:] = -seconds[:, :, None] * np.eye(6)
+        return step - twist * seconds, jacobian
+
+
+class WheelOdometry(Factor):
+    """Measures the step's (forward, sideways, turn) in metres and radians, up to the wheels' calibration."""
+
+    variables = (SE3, SE3, WheelCalibration)
+    relative = True
+
+    def linearize(self, before: Floats, after: Floats, calibration: Floats, wheels: Floats) -> tuple[Floats, Floats]:
+        step, jacobian = _step(before, after, WheelCalibration.dim)
+        jacobian = jacobian[:, _PLANAR_AXES]
+        jacobian[:, :2, 12] = -wheels[:, :2]
+        jacobian[:, 2, 13] = -wheels[:, 2]
+        jacobian[:, 2, 14] = -wheels[:, 0]
+        return step[:, _PLANAR_AXES] - wheels + (jacobian[:, :, 12:] @ calibration[:, :, None])[:, :, 0], jacobian
+
+
+class Gyroscope(Factor):
+    """Measures the step's rotation. A measurement is the integrated rotation vector, bias included, then the seconds."""
+
+    variables = (SE3, SE3, ImuBias)
+    relative = True
+
+    def linearize(self, before: Floats, after: Floats, bias: Floats, measurement: Floats) -> tuple[Floats, Floats]:
+        step, jacobian = _step(before, after, ImuBias.dim)
+        seconds = measurement[:, 3:]
+        jacobian[:, 3:, 15:] = seconds[:, :, None] * np.eye(3)
+        return step[:, 3:] - measurement[:, :3] + bias[:, 3:] * seconds, jacobian[:, 3:]
+
+
+def _step(before: Floats, after: Floats, more_columns: int) -> tuple[Floats, Floats]:
+    """The (n, 6) steps, and their Jacobians by both poses with zero columns to spare."""
+    step = np.empty((len(before), 6))
+    jacobian = np.zeros((len(before), 6, 12 + more_columns))
+    _linearize_step(before, after, step, jacobian)
+    return step, jacobian
+
+
+@compiled
+def _linearize_step(before: Floats, after: Floats, step: Floats, jacobian: Floats) -> None:
+    for row in range(len(before)):
+        t_before, q_before = pose_at(before, row)
+        t_after, q_after = pose_at(after, row)
+        w = log_rotation(compose(inverse(q_before), q_after))
+        offset = rotate(inverse(q_before), add_scaled(t_after, -1.0, t_before))
+        v = inverse_right_jacobian_times(scaled(-1.0, w), offset)
+        for axis in range(3):
+            step[row, axis] = v[axis]
+            step[row, 3 + axis] = w[axis]
+        # The inverse Jacobians of SE(3) are I ± ad/2 + ad²/12. The next term, ad⁴/720, is 0.1% at one radian.
+        for column in range(6):
+            linear = scaled(1.0 if column < 3 else 0.0, unit_axis(column % 3))
+            angular = scaled(0.0 if column < 3 else 1.0, unit_axis(column % 3))
+            once_linear = add_scaled(cross(w, linear), 1.0, cross(v, angular))
+            once_angular = cross(w, angular)
+            twice_linear = add_scaled(cross(w, once_linear), 1.0, cross(v, once_angular))
+            even = add_scaled(linear, 1 / 12, twice_linear) + add_scaled(angular, 1 / 12, cross(w, once_angular))
+            odd = scaled(0.5, once_linear) + scaled(0.5, once_angular)
+            for axis in range(6):
+                jacobian[row, axis, column] = odd[axis] - even[axis]
+                jacobian[row, axis, 6 + column] = odd[axis] + even[axis]

@@ -1,0 +1,1 @@
+"""The sensors check each other: clocks, mounts, units and resets."""
