@@ -30,6 +30,7 @@ _SHARED_ARGUMENTS = {
 _NODE_ARGUMENTS = {
     "frontend": {
         "topic": ("input.topic", "The topic of the scans."),
+        "extra_topics": ("input.extra_topics", "The topics of more sensors of that kind, with commas between."),
         "camera_info_topic": ("input.camera_info_topic", "A depth camera's CameraInfo."),
         "odometry_topic": ("input.odometry_topic", "Wheel odometry that is not in tf."),
         "imu_topic": ("input.imu_topic", "The IMU."),

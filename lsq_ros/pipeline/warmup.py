@@ -12,7 +12,7 @@ import numpy as np
 from lsq_ros.config import Config, load_config
 from lsq_ros.config.frontend import MethodName
 from lsq_ros.evaluation import random_graphs
-from lsq_ros.evaluation.simulator import DepthCamera, Laser, Lidar, Simulation, drifting_keyframes, hall
+from lsq_ros.evaluation.simulator import DepthCamera, Imu, Laser, Lidar, Simulation, Wheels, drifting_keyframes, hall
 from lsq_ros.evaluation.simulator.devices import Device
 from lsq_ros.factors.bundle import BundleProjection
 from lsq_ros.factors.initial import initialize_breadth_first, initialize_chordal
@@ -22,7 +22,7 @@ from lsq_ros.pipeline.warmup_smoother import warm_up_smoother
 from lsq_ros.registration import register
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.frontend import Frontend
-from lsq_ros.slam.scans import PixelScan
+from lsq_ros.slam.scans import ImuMeasurement, PixelScan, ReadyScan, WheelMeasurement
 from lsq_ros.solver import Covariance, IncrementalSolver, Solver, SolverConfig, Status, solve_robust
 
 _SMALL_LIDAR = Lidar(mount=(0.0, 0.0, 0.8, 0.0, 0.0, 0.0), columns=180, beams=16)
@@ -41,7 +41,7 @@ def warm_up(parts: Iterable[str] | None = None) -> None:
 
 
 def _frontend(device: Device) -> None:
-    """Runs every registration method, since a running node may be switched to any."""
+    """Runs every registration method, since a running node may be switched to any, and then wheels and an IMU."""
     config = load_config(sensor=device.sensor)
     ScanDecoder(config.input).points(0, "", {axis: np.ones(3) for axis in "xyz"})
     drive = Simulation(hall(), device)
@@ -51,6 +51,16 @@ def _frontend(device: Device) -> None:
         for scan in scans:
             frontend.process(scan, drive.T_base_sensor)
         frontend.finish()
+    frontend = Frontend(config)
+    aided = Simulation(hall(), device, wheels=Wheels(rate=20.0), imu=Imu(rate=50.0), skip=2.0, seconds=0.8)
+    for event in aided.measurements():
+        if isinstance(event, ReadyScan):
+            frontend.process(*event)
+            frontend.extrapolate()
+        elif isinstance(event, ImuMeasurement):
+            frontend.add_imu(event)
+        elif isinstance(event, WheelMeasurement):
+            frontend.add_wheel_odometry(event)
 
 
 def _pixels() -> None:

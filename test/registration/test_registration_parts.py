@@ -111,7 +111,7 @@ def test_the_gradient_of_a_sweep_with_its_velocity_and_priors(rng):
     scan = Surface(sweep.points)
     factor = SweepFactor(METRICS["point_to_plane"](local_map.begin(sweep, False), scan), with_velocity=True)
     prediction = Prediction(np.eye(4), np.zeros(6), np.full(6, 0.01), np.full(6, 0.01), 0.1)
-    factor.set_problem(local_map, scan, sweep.times, prediction, 1, 1.0, sweep.reach)
+    factor.set_problem(local_map, scan, sweep.times, prediction, 1, 1.0, sweep.scene_scale)
     value = rng.normal(size=12) * 1e-4
     factor.associate(value)
     np.testing.assert_allclose(factor.accumulate((value,), Kernel(), True).b, slope(factor, value, Kernel()), 0.01, 0.5)

@@ -64,7 +64,7 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
         "odom_frame": chosen.wheel_frame
         if chosen.wheel_frame != InputConfig.model_fields["wheel_frame"].default
         else "",
-        **chosen.model_dump(include={"camera_info_topic", "odometry_topic", "imu_topic", "gnss_topic"}),
+        **chosen.model_dump(include={"extra_topics", "camera_info_topic", "odometry_topic", "imu_topic", "gnss_topic"}),
     }
     words = [f"{name}:={value}" for name, value in arguments.items() if value]
     findings.suggest("ros2", "launch", "lsq_ros", "replay.launch.py", f"bag:={bag.path}", *words)

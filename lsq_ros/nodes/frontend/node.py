@@ -5,14 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
-from geometry_msgs.msg import Twist, TwistWithCovariance
-from nav_msgs.msg import Odometry
-from rclpy.publisher import Publisher
 
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.msg import Tracking
 from lsq_ros.nodes.common import qos
-from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_pose_with_covariance, to_vector
+from lsq_ros.nodes.common.conversions import packed, to_header, to_pose
 from lsq_ros.nodes.common.floor import base_height
 from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
@@ -20,9 +17,10 @@ from lsq_ros.nodes.common.process import run
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe
 from lsq_ros.nodes.delivery.sender import Sender
+from lsq_ros.nodes.frontend.odometry_topics import OdometryTopics
 from lsq_ros.nodes.frontend.scan_feed import ScanFeed
 from lsq_ros.slam.frontend import Frontend, FrontendResult
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ReadyScan
+from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, ReadyScan, WheelMeasurement
 
 
 class FrontendNode(ManagedNode):
@@ -30,7 +28,7 @@ class FrontendNode(ManagedNode):
 
     name = "lsq_frontend"
     live_settings = (
-        *("frontend", "input.use_wheel_odometry", "input.use_gyro", "input.odometry_wait"),
+        *("frontend", "input.use_wheel_odometry", "input.use_gyro", "input.use_accelerometer", "input.odometry_wait"),
         *("ros.publish_odom_tf", "ros.transform_rate", "ros.throttle_scans"),
         *("ros.max_message_megabytes", "ros.map_frame"),
     )
@@ -51,8 +49,7 @@ class FrontendNode(ManagedNode):
         self._start_height: float | None = None
         self._worker = Worker("frontend", self._step)
         self._feed = ScanFeed(self, self._worker.wake)
-        self._odometry = self.publisher(Odometry, "~/odometry", qos.reliable(100))
-        self._odom = self._odom_publisher()
+        self._odometry = OdometryTopics(self, self._feed.odom_link)
         self._tracking = self.publisher(Tracking, "~/tracking", qos.reliable(100))
         self._sender = Sender(self) if config.ros.backend else None
         self.scope.callback(self._send_last_keyframe)
@@ -71,8 +68,10 @@ class FrontendNode(ManagedNode):
             "degenerate_directions": len(last.degenerate_directions) if last else 0,
             **{name: self._frontend.counts[name] for name in ("irregular_stamps", "clock_jumps")},
         }
+        findings = self._frontend.findings
+        values |= {f"{finding.sensor} {finding.cause}".strip(): finding.message for finding in findings}
         error = ""
-        warning = self._feed.problem
+        warning = self._feed.problem or next((each.message for each in findings if each.is_fault), "")
         if sender:
             buffer = sender.buffer
             values |= {"unacknowledged": buffer.unacknowledged, "resent": sender.resent, "lost_messages": buffer.lost}
@@ -80,14 +79,6 @@ class FrontendNode(ManagedNode):
                 error = f"{buffer.lost} messages left the full outbox (the resend buffer) before a back-end had them."
             warning = warning or sender.problem
         return self._health.status(error, warning, last.status if last else "waiting for scans", values)
-
-    def _odom_publisher(self) -> Publisher | None:
-        """For the topic that nav2 reads. There is none if our own wheel odometry comes from that topic."""
-        topic = self.config.ros.odom_topic
-        wheels = self.config.input.odometry_topic
-        if not topic or (wheels and self.resolve_topic_name(wheels) == self.resolve_topic_name(topic)):
-            return None
-        return self.publisher(Odometry, topic, qos.reliable(100))
 
     def _apply_parameters(self) -> None:
         if (config := self.config) is not self._applied:
@@ -98,12 +89,16 @@ class FrontendNode(ManagedNode):
     def _step(self) -> None:
         self._apply_parameters()
         for event in self._feed.poll():
-            if isinstance(event, GyroMeasurement):
-                self._frontend.add_gyro(*event)
+            if isinstance(event, ImuMeasurement):
+                self._frontend.add_imu(event)
+            elif isinstance(event, WheelMeasurement):
+                self._frontend.add_wheel_odometry(event)
             elif isinstance(event, DroppedScan):
                 self._refuse(*event)
             else:
                 self._process(event)
+        if self._feed.wakes_on_samples:
+            self._publish_between_scans()
         if self._sender:
             self._sender.step()
 
@@ -138,14 +133,9 @@ class FrontendNode(ManagedNode):
     def _publish(self, result: FrontendResult) -> None:
         link = self._feed.odom_link
         base = self._base_frame
-        twist = Twist(linear=to_vector(result.twist[:3]), angular=to_vector(result.twist[3:]))
-        odometry = Odometry(
-            header=to_header(result.stamp, link.frame),
-            child_frame_id=base,
-            pose=to_pose_with_covariance(result.T_odom_base, result.covariance),
-            twist=TwistWithCovariance(twist=twist, covariance=result.twist_covariance.ravel()),
-        )
-        self._odometry.publish(odometry)
+        T_external_base = link.update(result.stamp, base, result.T_odom_base, result.twist)
+        odometry = self._odometry.publish_scan(result, base)
+        self._feed.wakes_on_samples = self._odometry.is_fast_wanted
         if (seconds := self._feed.seconds_since_arrival(result.stamp)) is not None:
             self._health.count(seconds)
         tracking = self._tracking_message(result.stamp, result.status, result.reason)
@@ -155,16 +145,20 @@ class FrontendNode(ManagedNode):
         tracking.relative_pose = to_pose(result.T_reference_base)
         tracking.degenerate_directions = packed(result.degenerate_directions)
         tracking.seconds = result.seconds
-        if (T_external_base := link.update(result.stamp, base, result.T_odom_base, result.twist)) is not None:
+        if T_external_base is not None:
             tracking.has_external_pose = True
             tracking.external_pose = to_pose(T_external_base)
-        # The topic belongs to whoever has the transform, and a wheel driver may publish it without one.
-        if self._odom and link.is_broadcasting and self.count_publishers(self._odom.topic_name) <= 1:
-            self._odom.publish(odometry)
         if result.status == "lost":
             self._health.warn(f"Tracking is lost: {result.reason}")
         self._last = result
         self._report(tracking)
+
+    def _publish_between_scans(self) -> None:
+        if self._last is None or (ahead := self._frontend.extrapolate(after=self._odometry.newest_stamp)) is None:
+            return
+        result = self._above_floor(replace(self._last, keyframe=None, **ahead._asdict()))
+        self._feed.odom_link.update_between_scans(result.stamp, result.T_odom_base, result.twist)
+        self._odometry.publish_between_scans(result, self._base_frame)
 
     def _tracking_message(self, stamp: int, status: str, reason: str) -> Tracking:
         return Tracking(

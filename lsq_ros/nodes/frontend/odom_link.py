@@ -37,7 +37,7 @@ class _Motion(NamedTuple):
 
 
 class OdomLink:
-    """Sends each scan's pose at its stamp, and a constant-velocity prediction between scans.
+    """Sends each scan's pose at its stamp, those by wheels and IMU, and on a timer a constant-velocity prediction.
 
     It never gives a frame a second parent, and never sends a stamp twice. The worker calls `update`, and the executor
     runs the timer.
@@ -90,6 +90,13 @@ class OdomLink:
                 self._unsent.append(motion)
                 self._send_scan_poses()
         return self._external_pose(stamp, base, T_odom_base) if external else None
+
+    def update_between_scans(self, stamp: int, T_odom_base: Floats, twist: Floats) -> None:
+        """Broadcasts a 4×4 pose that wheels or IMU gave after the last scan, if the transform is ours."""
+        with self._lock:
+            if (motion := self._motion) and self.is_broadcasting and self._node.config.ros.publish_odom_tf:
+                self._motion = motion._replace(stamp=stamp, T_odom_base=T_odom_base, twist=twist)
+                self._send(stamp, motion.root, T_odom_base @ motion.T_base_root)
 
     def _own_motion(self, stamp: int, base: str, T_odom_base: Floats, twist: Floats | None) -> _Motion | None:
         # odom's child is the top of the robot's tree: a URDF often puts base_footprint above base_link.

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -13,7 +14,7 @@ from tf2_msgs.msg import TFMessage
 
 from lsq_ros.config import Config
 from lsq_ros.geometry.transform_buffer import frame_name
-from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, pinhole_of, stamp_of
+from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, imu_of, pinhole_of, stamp_of
 from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode
@@ -21,7 +22,7 @@ from lsq_ros.nodes.common.worker import Mailbox
 from lsq_ros.nodes.frontend.odom_link import OdomLink
 from lsq_ros.nodes.frontend.scan_subscription import ScanSubscription, camera_info_topic, queue_size
 from lsq_ros.slam.scan_gate import ScanGate
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, PixelScan, ReadyScan, Scan
+from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, PixelScan, ReadyScan, Scan, WheelMeasurement
 from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -33,26 +34,31 @@ _STALL_SECONDS = 1.0  # A shorter wait for tf or wheel odometry is normal, and i
 
 
 class ScanFeed:
-    """The sensor subscriptions. Their callbacks only queue messages; the worker decodes them in `poll`."""
+    """The sensor subscriptions. Their callbacks only queue messages; the worker decodes them in `poll`.
+
+    With `wakes_on_samples` the worker is woken by the wheels and the IMU too, not only by scans.
+    """
 
     def __init__(self, node: ManagedNode, wake: Callable[[], None]) -> None:
         self._node = node
         self._wake = wake
         self._decoder = ScanDecoder(node.config.input)
-        self._gate = ScanGate(node.config.input)
+        self._gate = ScanGate(node.config.input, stream_wheels=True)
         self.transforms = self._gate.transforms
         self.odom_link = OdomLink(node, self.transforms)
         self.scans: Mailbox[Any] = Mailbox(queue_size(node.config))
-        self._auxiliary: Mailbox[tuple[Callable[[Any], GyroMeasurement | None], Any]] = Mailbox(_MAX_QUEUED_MESSAGES)
+        self._auxiliary: Mailbox[tuple[Callable[[Any], ImuMeasurement | None], Any]] = Mailbox(_MAX_QUEUED_MESSAGES)
         self._arrivals: dict[int, float] = {}
         self._first_arrival: float | None = None
         self._released_at = time.monotonic()
         self._waiting_for = ""
-        self._scans_to_skip = 0
+        self._scans_to_skip: Counter[str] = Counter()
+        self.wakes_on_samples = False
 
     def subscribe(self) -> None:
         config = self._node.config
-        self._subscription = ScanSubscription(self._node, self._queue_scan)
+        topics = ["", *config.input.extra_topic_names]
+        self._subscriptions = [ScanSubscription(self._node, self._queue_scan, topic) for topic in topics]
         self._listen(TFMessage, "/tf_static", partial(feed_transforms, self._gate, static=True), qos.latched(100))
         self._listen(TFMessage, "/tf", self._add_transforms, qos.reliable(1000))
         if config.ros.sensor == "depth":
@@ -62,14 +68,15 @@ class ScanFeed:
                 Odometry, config.input.odometry_topic, partial(feed_odometry, self._gate), qos.best_effort(200)
             )
         if config.input.imu_topic:
-            self._listen(Imu, config.input.imu_topic, partial(gyro_of, self._gate), qos.best_effort(1000))
+            self._listen(Imu, config.input.imu_topic, partial(imu_of, self._gate), qos.best_effort(1000))
         self.odom_link.listen()
 
     @property
     def problem(self) -> str:
         """Why no scans reach the front-end, if none do."""
         stalled = time.monotonic() - self._released_at > _STALL_SECONDS
-        return (self._waiting_for if stalled else "") or self._subscription.problem
+        problems = [self._waiting_for if stalled else "", *(each.problem for each in self._subscriptions)]
+        return next(filter(None, problems), "")
 
     def reconfigure(self, config: Config) -> None:
         self._gate.config = config.input
@@ -78,13 +85,13 @@ class ScanFeed:
         arrival = self._arrivals.pop(stamp, None)
         return None if arrival is None else time.monotonic() - arrival
 
-    def poll(self) -> Iterator[ReadyScan | DroppedScan | GyroMeasurement]:
+    def poll(self) -> Iterator[ReadyScan | DroppedScan | ImuMeasurement | WheelMeasurement]:
         """Takes one scan and all other queued messages, and yields what is then ready for the estimator."""
         # The scan is taken first, so that every transform that arrived before it is in the buffer for its lookup.
         scans = [] if self._awaits_camera() else list(self.scans.take(1))
         for add, message in self._auxiliary.take():
             try:
-                if measurement := add(message):
+                if measurement := add(message) or self._gate.wheel_sample():
                     yield measurement
             except InputError as error:
                 log.warning("%s", error)
@@ -103,19 +110,20 @@ class ScanFeed:
             yield released
         self._waiting_for = self._gate.waiting_for
 
-    def _listen(self, kind: type, topic: str, add: Callable[[Any], GyroMeasurement | None], profile: Any) -> None:
+    def _listen(self, kind: type, topic: str, add: Callable[[Any], ImuMeasurement | None], profile: Any) -> None:
         def queue(message: Any) -> None:
             self._auxiliary.put((add, message))
-            if self._waiting_for:
+            if self._waiting_for or self.wakes_on_samples:
                 self._wake()
 
         self._node.subscribe(kind, topic, queue, profile)
 
     def _queue_scan(self, message: Any) -> None:
-        if self._scans_to_skip:
-            self._scans_to_skip = min(self._scans_to_skip, self._node.config.ros.throttle_scans) - 1
+        sensor = message.header.frame_id
+        if self._scans_to_skip[sensor]:
+            self._scans_to_skip[sensor] = min(self._scans_to_skip[sensor], self._node.config.ros.throttle_scans) - 1
             return
-        self._scans_to_skip = self._node.config.ros.throttle_scans - 1
+        self._scans_to_skip[sensor] = self._node.config.ros.throttle_scans - 1
         self._first_arrival = self._first_arrival or time.monotonic()
         self.scans.put((time.monotonic(), message))
         self._wake()

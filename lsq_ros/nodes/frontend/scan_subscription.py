@@ -36,16 +36,17 @@ def camera_info_topic(config: Config) -> str:
 
 
 def queue_size(config: Config) -> int:
-    """How many scans may wait for the worker."""
+    """How many scans, of all sensors together, may wait for the worker."""
     default = _REPLAY_QUEUE_SCANS if config.ros.reliability == "reliable" else _LIVE_QUEUE_SCANS
-    return config.ros.queue_size or default
+    return (config.ros.queue_size or default) * (1 + len(config.input.extra_topic_names))
 
 
 class ScanSubscription:
     """With `ros.reliability: auto` it is reliable if all publishers are, because best effort loses large messages."""
 
-    def __init__(self, node: ManagedNode, callback: Callable[[Any], None]) -> None:
+    def __init__(self, node: ManagedNode, callback: Callable[[Any], None], topic: str = "") -> None:
         self._node = node
+        self._name = topic or scan_topic(node.config)
         self._callback = callback
         self._kind = SENSOR_TOPICS[node.config.ros.sensor][0]
         self._reliable = node.config.ros.reliability == "reliable"
@@ -89,7 +90,7 @@ class ScanSubscription:
     def _subscribe(self) -> None:
         config = self._node.config
         profile = (qos.reliable if self._reliable else qos.best_effort)(max(queue_size(config), _MIN_DDS_DEPTH))
-        self._subscription = self._node.create_subscription(self._kind, scan_topic(config), self._hear, profile)
+        self._subscription = self._node.create_subscription(self._kind, self._name, self._hear, profile)
 
     def _hear(self, message: Any) -> None:
         self._heard_at = time.monotonic()

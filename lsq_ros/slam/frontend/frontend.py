@@ -93,9 +93,9 @@ class Frontend:
         """Takes wheel odometry as a stream, in place of `T_wheel_base`. Only then can its clock be corrected."""
         self._smoother.wheels.add(measurement)
 
-    def extrapolate(self) -> Extrapolation | None:
-        """The pose at the newest sample of the IMU or the wheels, if that is after the last scan."""
-        return self._odometer.extrapolate() if self._last else None
+    def extrapolate(self, after: int = 0) -> Extrapolation | None:
+        """The pose at the newest sample of the IMU or the wheels, if that is later than the last scan and `after`."""
+        return self._odometer.extrapolate(after) if self._last else None
 
     @property
     def findings(self) -> list[Finding]:

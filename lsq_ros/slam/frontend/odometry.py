@@ -115,12 +115,12 @@ class Odometer:
         planar = self._last is not None and self._last.sweep.planar
         return self._smoother.forecast(timing, None, wheels, use_imu=self._last is not None, planar=planar)
 
-    def extrapolate(self) -> Extrapolation | None:
-        """The pose at the newest sample of the IMU or the wheels, if that is after the newest state."""
+    def extrapolate(self, after: int) -> Extrapolation | None:
+        """The pose at the newest sample of the IMU or the wheels, if that is later than the state and `after`."""
         streams = (self._smoother.inertial.samples, self._smoother.wheels.samples)
         stamps = [samples.newest_stamp for samples in streams if len(samples)]
         stamps = [stamp for stamp in stamps if 1e6 < stamp - self.timeline.stamp < _MAX_EXTRAPOLATION * 1e9]
-        if self._last is None or not stamps:
+        if self._last is None or max(stamps, default=after) <= after:
             return None
         moved = self._smoother.extrapolate(self.timeline.until(max(stamps)), self._last.sweep.planar)
         return None if moved is None else Extrapolation(max(stamps), *moved)

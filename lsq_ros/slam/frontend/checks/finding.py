@@ -24,3 +24,8 @@ class Finding:
     value: float
     corrected: bool
     message: str
+
+    @property
+    def is_fault(self) -> bool:
+        """Whether somebody should mend it. A sensor that sees its own robot is normal."""
+        return self.cause != "own_body"
