@@ -53,7 +53,7 @@ class WheelOdometry(Factor):
 
 
 class Gyroscope(Factor):
-    """Measures the step's rotation. A measurement is the integrated rotation vector, bias included, then the seconds."""
+    """The step's rotation. A measurement is the integrated rotation vector, bias included, then the seconds."""
 
     variables = (SE3, SE3, ImuBias)
     relative = True

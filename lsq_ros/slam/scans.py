@@ -99,7 +99,7 @@ class ImuMeasurement(NamedTuple):
 
 
 class WheelMeasurement(NamedTuple):
-    """A 4×4 pose by wheel odometry, and the stated standard deviation of its speed (m/s) and turn rate (rad/s), or 0."""
+    """A 4×4 pose by wheel odometry, and the stated sigma of its speed (m/s) and turn rate (rad/s), or 0."""
 
     stamp: int
     T_wheel_base: Floats

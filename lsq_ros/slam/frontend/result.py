@@ -41,7 +41,7 @@ class FrontendResult:
 
 
 class Extrapolation(NamedTuple):
-    """The base's 4×4 pose at a stamp after the last scan, by wheels and IMU, and its mean (6,) twist since that scan."""
+    """The base's 4×4 pose at a stamp after the last scan, by wheels and IMU, and its mean (6,) twist since."""
 
     stamp: int
     T_odom_base: Floats

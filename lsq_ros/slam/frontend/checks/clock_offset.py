@@ -58,7 +58,7 @@ class ClockOffset:
     def by_motion(self, spans: list[tuple[int, int]], by_scans: Floats, motion: Motion) -> float | None:
         """The offset at which the sensor's motion fits the scans' clearly better than now, if there is one.
 
-        `by_scans` (n, c) has the sizes of the motion between each pair of stamps, and NaN where the scans could not tell.
+        `by_scans` (n, c) has the sizes of the motion between each pair of stamps, and NaN where it is unknown.
         """
         samples = self._samples
         by_scans = np.where(np.isfinite(by_scans).sum(axis=0) >= _MIN_STEPS, by_scans, np.nan)

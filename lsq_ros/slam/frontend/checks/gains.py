@@ -1,4 +1,4 @@
-"""The scale and rotation that take a sensor's steps to the scans': they are 1 and 0 unless units or a mount are wrong."""
+"""The scale and rotation that take a sensor's steps to the scans', which show wrong units and mounts."""
 
 import math
 from collections import deque

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-# The period is taken from this many stamps, as the median of means over `_SPAN` intervals, which is longer than a burst.
+# The period is taken from this many stamps, as the median of means over `_SPAN` intervals, which outlast a burst.
 _HISTORY = 24
 _SPAN = 5
 # Seconds, until two stamps tell: most lidars turn at 10 Hz.

@@ -32,7 +32,7 @@ _LONGEST_SWEEP = 2.0
 
 @dataclass(frozen=True)
 class _Detail:
-    """The bounds of the voxel size, the downsampling voxel as a share of it, and the most points that are registered."""
+    """The bounds of the voxel size, the downsampling voxel as a share of it, and the most points to register."""
 
     finest: float
     coarsest: float
@@ -140,7 +140,10 @@ def _why_too_few(scan: RangeScan, config: FrontendConfig, left: int) -> str:
         return f"The scan has {len(ranges)} valid points; registration needs {MIN_POINTS}."
     within = int(((ranges > config.min_range) & (ranges < config.max_range)).sum())
     if within >= MIN_POINTS:
-        return f"Only {left} of the scan's {within} points are left after thinning (voxel downsampling). Check frontend.voxel_size and units."
+        return (
+            f"Only {left} of the scan's {within} points are left after voxel downsampling (thinning). "
+            "Check frontend.voxel_size and units."
+        )
     return (
         f"The range filter leaves {within} of {len(ranges)} points. All are {ranges.min():.3g} to {ranges.max():.3g} m "
         f"away, and frontend.min_range to max_range is {config.min_range:g} to {config.max_range:g} m. "

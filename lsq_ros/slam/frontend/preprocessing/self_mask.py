@@ -20,7 +20,7 @@ _FIRST_COMPARISONS = 6
 _PAUSE = 10
 # Metres. A 3D sensor is only searched this far. A laser is searched throughout, for a floor that tf does not tell of.
 _MAX_RANGE_3D = 3.0
-# Metres. If only the wheels say that the robot has moved, they may be spinning, so only returns this near can be masked.
+# Metres. If only the wheels say that the robot has moved, they may be spinning, so only such near returns count.
 _MAX_RANGE_BY_WHEELS = 1.0
 # Ranges are the same within these metres plus this share: a cheap laser's noise, and the slope within one pixel.
 _RANGE_TOLERANCE = 0.05

@@ -42,7 +42,7 @@ class Timeline:
         return Timing(self.stamp, stamp, seconds, 0.0, self._period, irregular=False)
 
     def advance(self, stamp: int, sweep: Sweep) -> tuple[Timing, Sweep, bool]:
-        """Moves on to a sweep. Returns the step, the sweep about its new middle, and whether its stamp is out of order."""
+        """Moves on to a sweep. Returns the step, the sweep about its new middle, and whether it is out of order."""
         clock = self._clocks[sweep.frame]
         interval = clock.interval(stamp, sweep.duration)
         clock.tick(interval)

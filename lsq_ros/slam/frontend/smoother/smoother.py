@@ -78,7 +78,7 @@ class Estimate(NamedTuple):
 class Smoother:
     """A window of two states: the last scan's, under the prior that all earlier ones left, and the new one.
 
-    A state is the pose and the twist; with wheels also their calibration; with an IMU also velocity, biases and gravity.
+    A state is the pose and the twist. Wheels add their calibration, and an IMU adds velocity, biases and gravity.
     """
 
     def __init__(self, config: FrontendConfig) -> None:
@@ -149,7 +149,7 @@ class Smoother:
         return forecast if imu is None else self._deskewed(forecast)
 
     def deskew(self, sweep: Sweep, end: int, window: Window) -> Sweep:
-        """The sweep, whose middle is at the stamp `end` and the window's newest state, deskewed by the IMU if it can."""
+        """The sweep deskewed by the IMU, if it can be. Its middle is the window's newest state, at the stamp `end`."""
         if sweep.times is None or self.inertial.noise_scale > _MAX_DESKEWING_NOISE_SCALE:
             return sweep
         # The path also reaches the middle and the scan's stamp, where those lie outside the sweep.
@@ -222,7 +222,7 @@ class Smoother:
         return -gravity / np.linalg.norm(gravity), sigma
 
     def extrapolate(self, timing: Timing, planar: bool) -> tuple[Floats, Floats] | None:
-        """The 4×4 pose at `timing.end` and the mean twist up to then, by wheels and IMU alone; None if neither tells."""
+        """The 4×4 pose at `timing.end` and the mean twist up to then, by wheels and IMU; None if neither tells."""
         window = self.window
         imu = self.inertial.measure(window, timing, planar)
         imu = imu if self.inertial.noise_scale < _MAX_DESKEWING_NOISE_SCALE else None

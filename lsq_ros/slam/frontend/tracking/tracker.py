@@ -1,4 +1,4 @@
-"""Scan-to-local-map tracking: aligns from the smoother's forecast, and tries other hypotheses when that does not fit."""
+"""Scan-to-local-map tracking: aligns from the smoother's forecast, and tries other hypotheses if that fails."""
 
 import math
 from collections import defaultdict
@@ -247,7 +247,7 @@ def _new_map(sweep: Sweep, T_odom_base: Floats, velocity: Floats) -> LocalMap:
 def _prediction(forecast: Forecast, tight: bool = False) -> Prediction:
     """The forecast as an alignment's prior.
 
-    Unless `tight`, that is wider than the forecast: the smoother weighs the two afterwards, and needs the scan's own view.
+    Unless `tight`, that is wider than the forecast: the smoother weighs the two afterwards, and needs the scan's view.
     """
     sigma = np.sqrt(forecast.covariance.diagonal())
     if not tight:

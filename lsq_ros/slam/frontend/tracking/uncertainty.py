@@ -1,4 +1,4 @@
-"""A tracked pose's covariance in six dimensions, split into what the scan measured and what the other factors carried."""
+"""A tracked pose's covariance, split into what the scan measured and what the other factors carried."""
 
 from dataclasses import dataclass
 
