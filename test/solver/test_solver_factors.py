@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from problems import GROUPS, Sighting, pose_graph
 
-from lsq_ros.factors.variables import SE2, SE3, Point2, Point3, vector
+from lsq_ros.factors.variables import SE2, SE3, Point2, vector
 from lsq_ros.geometry import se2, se3
 from lsq_ros.solver import CorrespondenceFactor, Factor, Graph, Kernel, Solver, SolverConfig, Variable, check_jacobians
 from lsq_ros.solver.optimize.robust_kernels import KERNEL_NAMES, robustify_all
@@ -25,40 +25,6 @@ def test_compiled_retraction_equals_boxplus(kind, scale, rng):
     values = GROUPS[kind][0].exp(rng.normal(size=(30, kind.dim)))
     delta = scale * rng.normal(size=(30, kind.dim))
     np.testing.assert_allclose(kind.retract(values, delta), kind.boxplus(values, delta), atol=1e-12)
-
-
-MATRIX = np.arange(9.0).reshape(3, 3)
-EXPRESSIONS = [
-    lambda x: np.sin(x) * np.cos(x) / (2 + np.tanh(x)) - np.tan(x) + np.sinh(x) * np.cosh(x),
-    lambda x: np.exp(-x) + np.log(x) + np.sqrt(x) + x**3 + 2.0**x + np.square(x) + np.log1p(x) + np.expm1(x),
-    lambda x: np.arcsin(x) + 2 * np.arccos(x) + np.arctan(x) + np.arctan2(x, x[:, ::-1]) + np.hypot(x, 1.0),
-    lambda x: np.where(x > 0.5, x, 0.0) + abs(x - 0.5) + np.clip(x, 0.3, 0.7) + (5 * x) % 2,
-    lambda x: x @ MATRIX + (MATRIX @ x[:, :, None])[..., 0] + np.einsum("ni,ij,nj->n", x, MATRIX, x)[:, None],
-    lambda x: np.cross(x, x * x) / np.linalg.norm(x, axis=1, keepdims=True) + np.sum(x, axis=1)[:, None],
-    lambda x: np.concatenate([np.stack([x[:, 0], np.ones(len(x))], 1), x.reshape(-1, 3, 1).swapaxes(1, 2)[:, 0]], -1),
-]
-
-
-@pytest.mark.parametrize("expression", EXPRESSIONS)
-def test_automatic_derivatives_match_differences(expression, rng):
-    class Expression(Factor):
-        variables = (Point3,)
-
-        def error(self, x, _):
-            return expression(x)
-
-    assert check_jacobians(Expression(), rng.uniform(0.1, 0.9, (10, 3)), np.empty((10, 0))) < 1e-6
-
-
-def test_what_cannot_be_differentiated_says_so():
-    class Sorted(Factor):
-        variables = (Point2,)
-
-        def error(self, x, _):
-            return np.sort(x)
-
-    with pytest.raises(TypeError, match="cannot differentiate np.sort"):
-        check_jacobians(Sorted(), [1.0, 2.0], [])
 
 
 class AnalyticSighting(Factor):

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lsq_ros.solver.model.autodiff import Dual
+from lsq_ros.solver.model.autodiff.differences import central_differences
+from lsq_ros.solver.model.autodiff.jacobians import checked_error, differentiate
 from lsq_ros.solver.model.products import normal_equations, weighted_squares
 from lsq_ros.solver.model.variable import Variable
 from lsq_ros.support.arrays import Differentiable, Floats
@@ -25,6 +26,8 @@ class Factor:
     variables: tuple[type[Variable], ...] = ()
     # True if moving all its variables together changes nothing, so that it cannot anchor a graph.
     relative: bool = False
+    # True to differentiate `error` by central differences, for code that automatic differentiation refuses.
+    numeric_jacobians: bool = False
     # Subclasses name their own arguments.
     error: Callable[..., Differentiable]
     linearize: Callable[..., tuple[Floats, Floats]]
@@ -46,7 +49,11 @@ class Factor:
 
 def error_of(factor: Factor, *arguments: Floats) -> Floats:
     """The (n, m) errors of a factor of level 1 or 2."""
-    return factor.error(*arguments) if hasattr(factor, "error") else factor.linearize(*arguments)[0]
+    if not hasattr(factor, "error"):
+        return factor.linearize(*arguments)[0]
+    if not hasattr(factor, "linearize"):
+        arguments = tuple(argument.copy() for argument in arguments)  # NumPy code may write to them.
+    return checked_error(factor, factor.error(*arguments), len(arguments[0]))
 
 
 def linearization_of(factor: Factor, *arguments: Floats) -> tuple[Floats, Floats]:
@@ -79,22 +86,6 @@ def chi2_of(factor: Factor, information: Floats, *arguments: Floats) -> Floats:
     return quadratic_of(factor, information, *arguments)[0]
 
 
-def differentiate(factor: Factor, *arguments: Floats) -> tuple[Floats, Floats]:
-    """The error and its Jacobian, by dual numbers."""
-    seeds = np.eye(factor.dim)
-    start = 0
-    perturbed = []
-    for kind, values in zip(factor.variables, arguments, strict=False):
-        delta = Dual(np.zeros((1, kind.dim)), seeds[start : start + kind.dim])
-        perturbed.append(kind.boxplus(values, delta))
-        start += kind.dim
-    with np.errstate(invalid="ignore", divide="ignore"):
-        error = factor.error(*perturbed, *arguments[len(perturbed) :])
-    if not isinstance(error, Dual):
-        return error, np.zeros((*error.shape, factor.dim))
-    return error.value, error.derivative
-
-
 def check_jacobians(factor: Factor, *arguments: Any, step: float = 1e-6) -> float:
     """The largest difference between a factor's derivatives and central differences.
 
@@ -108,12 +99,4 @@ def check_jacobians(factor: Factor, *arguments: Any, step: float = 1e-6) -> floa
     else:
         claimed = 2 * factor.quadratic(*rows)[2]
         function = lambda *at: factor.quadratic(*at)[0]  # noqa: E731
-    columns = []
-    for slot, kind in enumerate(factor.variables):
-        for axis in np.eye(kind.dim):
-            delta = np.tile(axis * step, (len(rows[slot]), 1))
-            ahead, behind = (
-                function(*rows[:slot], kind.retract(rows[slot], sign * delta), *rows[slot + 1 :]) for sign in (1, -1)
-            )
-            columns.append((ahead - behind) / (2 * step))
-    return float(np.abs(claimed - np.stack(columns, -1)).max())
+    return float(np.abs(claimed - central_differences(function, factor.variables, rows, step)).max())

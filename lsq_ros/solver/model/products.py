@@ -30,9 +30,12 @@ def weighted_squares(error: Floats, information: Floats) -> Floats:
 
 def normal_equations(error: Floats, jacobian: Floats, information: Floats) -> tuple[Floats, Floats, Floats]:
     """eᵀΩe, JᵀΩJ and JᵀΩe of each factor; its chi2 is NaN if any of them is not finite."""
-    count, rows, columns = jacobian.shape
-    if error.shape != (count, rows):
-        raise ValueError(f"errors of shape {error.shape} do not fit Jacobians of shape {jacobian.shape}")
+    if jacobian.ndim != 3 or error.shape != jacobian.shape[:2]:
+        raise ValueError(
+            f"errors of shape {error.shape} do not fit Jacobians of shape {jacobian.shape}: "
+            "expected (factors, components) and (factors, components, dim)"
+        )
+    count, _, columns = jacobian.shape
     chi2 = np.empty(count)
     H = np.empty((count, columns, columns))
     b = np.empty((count, columns))
@@ -49,7 +52,10 @@ def _checked(error: Floats, information: Floats) -> Floats:
     if information.shape[-1] == 0:
         return np.eye(size)[None]
     if information.shape not in ((1, size, size), (len(error), size, size)):
-        raise ValueError(f"errors of shape {error.shape} do not fit information of shape {information.shape}")
+        raise ValueError(
+            f"errors of shape {error.shape} do not fit information of shape {information.shape}: "
+            f"expected matrices of {size}×{size}, or errors of {information.shape[-1]} components"
+        )
     return plain(information)
 
 
