@@ -9,7 +9,7 @@ from benchmarks.speed import contests
 from benchmarks.speed.race import race
 from lsq_ros.cli.common import format_table
 
-TOPICS = ("optimum", "incremental", "marginals", "icp", "lidar", "depth")
+TOPICS = ("optimum", "bundle", "incremental", "marginals", "icp", "lidar", "depth")
 
 
 def main() -> None:

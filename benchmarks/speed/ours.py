@@ -12,7 +12,7 @@ from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3
 from lsq_ros.geometry.camera import Pinhole
-from lsq_ros.registration import PointToPoint, Surface
+from lsq_ros.registration import PointToPoint, Surface, register
 from lsq_ros.slam.frontend import Frontend
 from lsq_ros.slam.scans import CloudScan, DepthScan
 from lsq_ros.solver import Covariance, Graph, Solver, SolverConfig
@@ -28,6 +28,19 @@ def optimum(graph: Graph, incremental: bool = False, linear_solver: str = "auto"
     started = perf_counter()
     optimize_graph(graph, config, incremental=incremental)
     return perf_counter() - started, graph.values(np.sort(graph.keys()))
+
+
+def bundle(graph: Graph) -> Turn:
+    graph = graph.copy()
+    started = perf_counter()
+    result = optimize_graph(graph).result
+    return perf_counter() - started, result.chi2
+
+
+def whole_icp(fixed: Floats, moving: Floats, method: Any, voxel_size: float, max_distance: float) -> Turn:
+    started = perf_counter()
+    result = register(fixed, moving, method=method, voxel_size=voxel_size, max_distance=max_distance)
+    return perf_counter() - started, result.T_fixed_moving
 
 
 def marginals(graph: Graph) -> Turn:

@@ -22,7 +22,10 @@ _COMPILING = 600.0
 
 @dataclass
 class Contender:
-    """`function`, as "module.name", takes the arguments and returns the seconds of the timed part and its output."""
+    """`function`, as "module.name", takes the arguments and returns the seconds of the timed part and its output.
+
+    One that works in another process also returns that one's peak megabytes.
+    """
 
     name: str
     function: str
@@ -105,7 +108,7 @@ def _serve(pipe: Connection) -> None:
     module, name = function.split(".")
     while pipe.recv() is None:
         try:
-            pipe.send((*getattr(import_module(f"{__package__}.{module}"), name)(*arguments), peak_megabytes()))
+            pipe.send((*getattr(import_module(f"{__package__}.{module}"), name)(*arguments), peak_megabytes())[:3])
         except (ImportError, RuntimeError, ValueError) as error:
             pipe.send(f"failed: {str(error).strip().splitlines()[0][:60]}")
 

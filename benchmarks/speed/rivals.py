@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.speed import native
+
 Turn = tuple[float, Any]
 CORES = len(os.sched_getaffinity(0))
 _RELATIVE_GAIN = 1e-5  # GTSAM's default, given to g2o too, which has none.
@@ -59,6 +61,17 @@ def g2o_optimum(path: Path, planar: bool, algorithm: str) -> Turn:
     optimizer.optimize(100)
     seconds = perf_counter() - started
     return seconds, np.array([v.estimate().to_vector() if planar else v.estimate().matrix() for v in vertices])
+
+
+def ceres(kind: str, options: tuple[str, str, float], values: Any, places: Any, rows: Any) -> Any:
+    """`options` are the linear solver, the sparse library and the first trust-region radius."""
+    seconds, solved, megabytes = native.run("ceres_peer", [kind, *options, CORES], values, places, rows)
+    return seconds, solved.reshape(values.shape), megabytes
+
+
+def pcl(options: tuple[Any, ...], fixed: Any, moving: Any) -> Any:
+    seconds, T_fixed_moving, megabytes = native.run("pcl_peer", list(options), fixed, moving)
+    return seconds, T_fixed_moving.reshape(4, 4), megabytes
 
 
 def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) -> Turn:

@@ -42,7 +42,7 @@ def chordal_guess(skeleton: Skeleton, tree: Tree, with_positions: bool) -> Guess
     axes = skeleton.space.axes
     poses[~anchors, axes:] = rotations[~anchors]
     points = _fit_positions(skeleton, poses, anchors)
-    if len(skeleton.rays.source):
+    if len(skeleton.rays.source) or len(skeleton.ranges.source):
         sighted = np.isin(np.arange(len(points)), skeleton.sightings.target)
         points[~sighted] = locate_points(skeleton, poses, skeleton.fixed_points)[~sighted]
     return Guess(poses, points)

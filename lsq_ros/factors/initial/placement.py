@@ -2,14 +2,17 @@
 
 import numpy as np
 
+from lsq_ros.factors.initial.beacons import multilaterate
 from lsq_ros.factors.initial.skeleton import Skeleton, weights
 from lsq_ros.support.arrays import Bools, Floats, Ints
 
 
 def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
-    """Puts each point that is not held where it was first seen; failing that, where its bearings cross."""
+    """Puts each point that is not held where it was first seen; failing that, where its bearings or ranges meet."""
     space = skeleton.space
     points = skeleton.given.points.copy()
+    if len(skeleton.ranges.source):
+        _place_beacons(skeleton, poses, held, points)
     if len(skeleton.rays.source):
         seen, crossings = _triangulate(skeleton, poses)
         points[seen] = crossings
@@ -17,6 +20,18 @@ def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
     points[first.target] = space.group.transform(poses[first.source], first.value)
     points[held] = skeleton.given.points[held]
     return points
+
+
+def _place_beacons(skeleton: Skeleton, poses: Floats, held: Bools, points: Floats) -> None:
+    """Sets the points that have ranges and nothing else."""
+    ranges = skeleton.ranges
+    placed = np.append(skeleton.sightings.target, skeleton.rays.target)
+    ranges = ranges.where(~held[ranges.target] & ~np.isin(ranges.target, placed))
+    origins = skeleton.space.group.transform(poses[ranges.source], ranges.value[:, :-1])
+    order = np.argsort(ranges.target, kind="stable")
+    beacons, starts = np.unique(ranges.target[order], return_index=True)
+    for beacon, rows in zip(beacons, np.split(order, starts[1:]), strict=False):
+        points[beacon] = multilaterate(origins[rows], ranges.value[rows, -1], points[beacon])
 
 
 def _triangulate(skeleton: Skeleton, poses: Floats) -> tuple[Ints, Floats]:

@@ -60,6 +60,7 @@ _CHORDS = (pose_metrics.Chordal2, pose_metrics.Chordal3)
 _POINTS = (landmarks.PointObservation2, landmarks.PointObservation3)
 _POLAR = (landmarks.RangeBearing2, landmarks.RangeBearing3)
 _BEARINGS = (landmarks.Bearing2, landmarks.Bearing3)
+_RANGES = (landmarks.Range2, landmarks.Range3)
 
 
 class Skeleton:
@@ -74,7 +75,7 @@ class Skeleton:
         self.pose_keys, poses, fixed_poses = _variables(graph, space.pose)
         self.point_keys, points, fixed_points = _variables(graph, space.point)
         self._points = [points]
-        self._found: dict[str, list[Links]] = {name: [] for name in ("motions", "sightings", "rays", "ups")}
+        self._found: dict[str, list[Links]] = {name: [] for name in ("motions", "sightings", "rays", "ranges", "ups")}
         for batch in graph.batches:
             if batch.factor.variables[0] is space.pose and len(rows := batch.acting(0)):
                 chosen = slice(None) if len(rows) == len(batch) else rows
@@ -86,6 +87,7 @@ class Skeleton:
         self.motions = self._joined("motions", len(space.group.IDENTITY), space.pose.dim)
         self.sightings = self._joined("sightings", space.axes, space.axes)
         self.rays = self._joined("rays", 2 * space.axes, space.axes - 1)  # Origin, then unit direction.
+        self.ranges = self._joined("ranges", space.axes + 1, 1)  # Origin, then range.
         self.ups = self._joined("ups", space.axes, space.axes)
 
     def apply(self, guess: Guess, graph: Graph) -> None:
@@ -117,6 +119,10 @@ class Skeleton:
             self._found["sightings"].append(Links(first, pins, antenna, _isotropic(spelt_out(information, space.axes))))
         elif isinstance(factor, priors.GravityPrior):
             self._found["ups"].append(Links(first, first, so3.normalize(values), spelt_out(information, 3)))
+        elif isinstance(factor, _RANGES):
+            value = np.hstack([values[:, 1 : 1 + space.axes], values[:, :1]])
+            beacons = np.searchsorted(self.point_keys, keys[:, 1])
+            self._found["ranges"].append(Links(first, beacons, value, spelt_out(information, 1)))
         elif isinstance(factor, _POINTS + _POLAR + _BEARINGS):
             value, information = in_base_frame(space, factor, values, information)
             links = Links(first, np.searchsorted(self.point_keys, keys[:, 1]), value, information)

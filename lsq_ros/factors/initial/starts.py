@@ -90,7 +90,7 @@ def _confirms(result: Result, graph: Graph, skeleton: Skeleton, guess: Guess) ->
 def _starts(graph: Graph, skeleton: Skeleton) -> Iterator[tuple[StartName, Guess, bool]]:
     """Guesses, the most promising first, and whether the search may end at each. They are made as they are needed."""
     given = skeleton.given
-    has_points = len(skeleton.sightings.source) > 0
+    has_points = len(skeleton.sightings.source) + len(skeleton.ranges.source) > 0
     if not has_points and not len(skeleton.motions.source):
         yield "given", given, True
         return
