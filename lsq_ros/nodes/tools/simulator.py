@@ -78,9 +78,10 @@ class SimulatedRobot:
             self.scans.publish(to_point_cloud(scan, frame))
 
     def publish(self, index: int) -> None:
-        """The scan with this number, after everything else up to its stamp."""
+        """The scan with this number, after everything that was measured before its sweep ended."""
         stamp = self.simulation.stamps[index]
-        while self._rates and self._rates[0][0] <= stamp:
+        sweep_end = stamp + round(1e9 / self.simulation.device.rate)
+        while self._rates and self._rates[0][0] <= sweep_end:
             when, rate = self._rates.popleft()
             header = to_header(when, self.prefix + "base_link")
             self._companions[Imu].publish(Imu(header=header, angular_velocity=to_vector(rate)))

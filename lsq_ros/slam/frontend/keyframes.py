@@ -117,7 +117,7 @@ class KeyframeChain:
         assert self.latest is not None
         up = self.latest.T_odom_base[:3, :3].T @ up_in_odom
         T_level_base = np.eye(4)
-        T_level_base[:3, :3] = so3.nearest(np.outer([0.0, 0.0, 1.0], up) + 1e-6 * np.eye(3))
+        T_level_base[:3, :3] = so3.to_matrix(so3.nearest(np.outer([0.0, 0.0, 1.0], up) + 1e-6 * np.eye(3)))
         information = np.zeros((6, 6))
         information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / sigma**2
         return self._constraint("gravity", self.key, T_level_base, information)
