@@ -40,6 +40,7 @@ class RosConfig(Section):
         description="The back-end node's name; start with / to leave the namespace. Empty: odometry alone.",
     )
     map_frame: str = Field("map", min_length=1, description="The frame of the optimised graph.")
+    earth_frame: str = Field("earth", description="The map's parent in tf once GNSS has placed it; empty: none.")
     publish_odom_tf: bool = Field(True, description="Broadcast odom to base, unless another node gives base a parent.")
     publish_map_tf: bool = Field(True, description="Broadcast map to odom.")
     transform_rate: float = Field(

@@ -27,7 +27,8 @@ class Run:
 
     `summary` is summary.json. `covariances` holds each keyframe's body-frame marginal (6×6, or 3×3 in a planar
     graph; NaN where unobservable). `loops` holds pairs of indices into `keyframes`, and `rejections` the reason
-    for each refused closure. `truth` is in a frame of its own.
+    for each refused closure. `truth` is in a frame of its own. `observations` holds pairs of an index into
+    `keyframes` and one into `landmarks`.
     """
 
     name: str
@@ -45,3 +46,4 @@ class Run:
     rejections: list[str] = field(default_factory=list)
     truth: Trajectory | Relations | None = None
     T_base_sensor: Floats = field(default_factory=lambda: np.eye(4))
+    observations: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))

@@ -17,6 +17,8 @@ _WGS84_EPSG = 4326
 
 def write_geojson(trajectory: Trajectory, datum: Datum, path: str | Path) -> None:
     """Writes poses in the map frame as one LineString of longitude, latitude and, if it is known, altitude."""
+    if not len(trajectory):
+        raise InputError("The trajectory has no poses, so nothing is written.")
     geodetic = datum.to_geodetic(trajectory.poses[:, :3, 3])
     columns = [geodetic[:, 1].round(9), geodetic[:, 0].round(9)]  # To 0.1 mm.
     coordinates = np.column_stack(columns + [geodetic[:, 2].round(3)] * bool(np.isfinite(datum.altitude))).tolist()

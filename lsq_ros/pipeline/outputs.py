@@ -52,6 +52,8 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         and backend.is_enabled(loop.sender, loop.sequence)
         and {loop.source, loop.target} <= index.keys()
     ]
+    landmarks = backend.landmarks()
+    observations = [(index[key], row) for row, each in enumerate(landmarks) for key in each.keyframes if key in index]
     statistics = backend.statistics()
     counts = pipeline.frontend.counts
     summary = {
@@ -99,10 +101,11 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         covariances=_covariances(pipeline, keys),
         loops=np.array(loops, np.int64).reshape(-1, 2),
         map_points=backend.point_map(),
-        landmarks=np.array([landmark.T_map_landmark[:3, 3] for landmark in backend.landmarks()]).reshape(-1, 3),
+        landmarks=np.array([landmark.T_map_landmark[:3, 3] for landmark in landmarks]).reshape(-1, 3),
         rejections=pipeline.rejections,
         truth=truth if summary.get("errors") else None,
         T_base_sensor=pipeline.T_base_sensor,
+        observations=np.array(observations, np.int64).reshape(-1, 2),
     )
 
 

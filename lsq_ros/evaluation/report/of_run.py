@@ -71,7 +71,10 @@ def _cards(run: Run) -> Iterator[Card]:
     yield Card("Keyframes", f"{summary['keyframes']:,}", f"{len(run.map_points):,} map points")
     yield Card("Loops closed", f"{summary['loops']:,}", f"{len(run.rejections):,} refused")
     if len(run.landmarks):
-        yield Card("Landmarks", f"{len(run.landmarks):,}")
+        yield Card("Landmarks", f"{len(run.landmarks):,}", f"{len(run.observations):,} edges to keyframes")
+    if datum := summary.get("datum"):
+        place = f"origin {datum['latitude']:.5f}°, {datum['longitude']:.5f}°"
+        yield Card("GNSS fixes", f"{summary['gnss_fixes']:,}", f"{summary['gnss_jumps']:,} jumps rejected; {place}")
     yield Card("Front-end", f"{summary['frontend_ms']:.3g} ms", f"a scan; {summary['seconds']:.1f} s in all")
     if summary.get("nees") is not None:
         yield Card("Covariance (NEES)", f"{summary['nees']:.3g}", "1 if consistent and the truth exact")
@@ -79,12 +82,16 @@ def _cards(run: Run) -> Iterator[Card]:
 
 def _layers(run: Run) -> Iterator[Layer]:
     keyframes = run.keyframes.poses[:, :3, 3]
-    yield Layer("Odometry", "line", page.BEFORE, run.odometry.poses[:, :3, 3])
+    # GNSS, surveyed landmarks or a loaded map turn the map frame away from the odometry's.
+    T_map_odom = run.trajectory.poses[0] @ np.linalg.inv(run.odometry.poses[0])
+    seen_from, seen = run.observations.T
+    yield Layer("Observations", "segments", page.OBSERVATION, np.hstack([keyframes[seen_from], run.landmarks[seen]]))
+    yield Layer("Odometry", "line", page.BEFORE, (T_map_odom @ run.odometry.poses)[:, :3, 3])
     yield Layer("Optimised", "line", page.AFTER, run.trajectory.poses[:, :3, 3])
     if isinstance(run.truth, Trajectory):
         pairs = metrics.associate(run.trajectory, run.truth)
         yield Layer("Truth", "dashes", page.TRUTH, (np.linalg.inv(pairs.alignment()) @ pairs.truth)[:, :3, 3])
-    yield Layer("Keyframes", "dots", page.AFTER, keyframes, shown=False)
+    yield Layer("Keyframes", "dots", page.AFTER, keyframes, shown=bool(len(run.landmarks)))
     yield Layer("Loops", "segments", page.LOOP, keyframes[np.asarray(run.loops, int)].reshape(-1, 6))
     yield Layer("Landmarks", "dots", page.MARK, run.landmarks)
     for status, colour in (("degenerate", page.PLAIN), ("lost", page.ALARM)):

@@ -24,6 +24,7 @@ TRUTH = "#f2f5fa"
 LOOP = "#4dffb0"
 ELLIPSE = "#b79cff"
 MARK = "#ffe66d"
+OBSERVATION = "#ffe66d40"
 ALARM = "#ff4040"
 PLAIN = "#58b7ff"
 # Points on the map. These take 4 MB of the page, and a laptop's browser still turns them smoothly.

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lsq_ros.factors import bundle, landmarks, priors
+from lsq_ros.factors import bundle, landmarks, positions, priors
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se3
@@ -71,6 +71,10 @@ EDGES = {
     "EDGE_SE3_PRIOR": Edge(priors.PosePrior3, 7, 6, 7, "offset", "T_base_sensor"),
     "EDGE_SE3_XYZ_PRIOR": Edge(priors.PositionPrior3, 3, 3, 3, "offset", "antenna"),
     "EDGE_LSQ_POSITION2": Edge(priors.PositionPrior2, 2, 2, 2, "inline", "antenna"),
+    "EDGE_LSQ_GNSS2": Edge(positions.OffsetPosition2, 2, 2, 2, "inline"),
+    "EDGE_LSQ_GNSS3": Edge(positions.OffsetPosition3, 3, 3, 3, "inline"),
+    "EDGE_LSQ_POINT_PRIOR2": Edge(positions.PointPrior2, 2, 2),
+    "EDGE_LSQ_POINT_PRIOR3": Edge(positions.PointPrior3, 3, 3),
     "EDGE_LSQ_GRAVITY": Edge(priors.GravityPrior, 3, 3),
     "EDGE_LSQ_BEARING2": Edge(landmarks.Bearing2, 1, 1, 3, "inline"),
     "EDGE_LSQ_BEARING3": Edge(landmarks.Bearing3, 2, 2, 7, "offset"),

@@ -114,11 +114,11 @@ class MapOutputs:
     def _markers(self, header: Header) -> MarkerArray:
         snapshot = self._backend.snapshot()
         keys, _, poses = snapshot.map_poses()
-        landmarks = {each.key: each.T_map_landmark[:3, 3] for each in snapshot.landmarks()}
+        landmarks = snapshot.landmarks()
         constraints = [each for each in snapshot.constraints() if snapshot.is_enabled(each.sender, each.sequence)]
         keyframes = dict(zip(keys.tolist(), poses[:, :3, 3], strict=True))
-        ellipses = self._ellipses(list(keyframes)) + self._ellipses(list(landmarks))
-        return graph_markers(header, keyframes, list(landmarks.values()), constraints, ellipses)
+        ellipses = self._ellipses(list(keyframes)) + self._ellipses([each.key for each in landmarks])
+        return graph_markers(header, keyframes, landmarks, constraints, ellipses)
 
     def _ellipses(self, keys: list[int]) -> list[tuple[Floats, Floats]]:
         """For as many of the keys as one request may have."""

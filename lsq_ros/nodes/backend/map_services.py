@@ -6,7 +6,9 @@ from typing import Any
 
 from std_srvs.srv import Trigger
 
+from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.io.clouds import write_ply
+from lsq_ros.io.georeferenced import write_geojson, write_georeferenced_las
 from lsq_ros.io.graphs import write_g2o
 from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.io.trajectories import Trajectory, write_tum
@@ -54,6 +56,10 @@ class MapServices:
             ".ply": lambda path: write_ply(backend.point_map(), path),
             ".g2o": lambda path: write_g2o(backend.graph, path),
             ".tum": lambda path: write_tum(Trajectory(*backend.poses()[1:]), path),
+            ".geojson": lambda path: write_geojson(Trajectory(*backend.poses()[1:]), self._datum(), path),
+            **dict.fromkeys(
+                (".las", ".laz"), lambda path: write_georeferenced_las(backend.point_map(), self._datum(), path)
+            ),
         }
         path = map_file(self._folder, request.name, tuple(writers))
         if path.suffix.lower() == ".yaml":
@@ -64,6 +70,11 @@ class MapServices:
             raise InputError("The map is empty, so nothing is written.")
         writers[path.suffix.lower()](path)
         return f"Saved {path}."
+
+    def _datum(self) -> Datum:
+        if (datum := self._backend.datum) is None:
+            raise InputError("GNSS has not placed this map on the Earth. Set input.gnss_topic, or save .tum or .ply.")
+        return datum
 
     def _load(self, request: LoadMap.Request, response: LoadMap.Response) -> str:
         path = map_file(self._folder, request.name)

@@ -3,12 +3,15 @@
 import logging
 import time
 from functools import partial
+from pathlib import Path
 
 from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.srv import GetMap
 from std_srvs.srv import Trigger
 
 from lsq_ros.config import Config
+from lsq_ros.io.known_landmarks import read_known_landmarks
+from lsq_ros.nodes.backend.gnss import DatumPublisher
 from lsq_ros.nodes.backend.map_folder import map_file
 from lsq_ros.nodes.backend.map_outputs import MapOutputs
 from lsq_ros.nodes.backend.map_services import MapServices
@@ -37,7 +40,10 @@ class BackendNode(ManagedNode):
         *("ros.publish_map_tf", "ros.transform_rate", "ros.transform_tolerance"),
         *("ros.map_period", "ros.map_margin", "ros.always_publish_map", "ros.max_message_megabytes"),
     )
-    wiring_settings = ("ros.robot", "ros.map_frame", "ros.map_folder", "ros.store", "ros.start_pose")
+    wiring_settings = (
+        *("ros.robot", "ros.map_frame", "ros.earth_frame", "ros.map_folder", "ros.store", "ros.start_pose"),
+        *("input.gnss_topic", "input.use_gnss", "input.gnss_sigma"),
+    )
 
     def configure(self) -> None:
         config = self.config
@@ -45,6 +51,8 @@ class BackendNode(ManagedNode):
         store = map_file(config.ros.map_folder, config.ros.store) if config.ros.store else None
         backend = self.scope.enter_context(Backend(config, store))
         self._backend = backend
+        if config.backend.known_landmarks:
+            backend.add_known_landmarks(read_known_landmarks(self._survey_file(config)))
         self.compile("backend")
         self._health = Health()
         self._rejection = ""
@@ -55,6 +63,7 @@ class BackendNode(ManagedNode):
         self._receiver = Receiver(self, backend, self._robots, self._health)
         self._queries = Queries(self, backend, self._robots)
         self._outputs = MapOutputs(self, backend, self._robots)
+        self._datum = DatumPublisher(self)
         self._last_poses = LastPoses(backend)
         self._set_start_poses()
         log.info(
@@ -90,8 +99,14 @@ class BackendNode(ManagedNode):
 
     def check_change(self, config: Config, changed: set[str]) -> None:
         super().check_change(config, changed)
+        if self._scopes and "backend.known_landmarks" in changed:
+            raise InputError("backend.known_landmarks is read when the node is configured. Clean the node up first.")
         if "backend.mode" in changed and self.is_active:  # Try it now: a read-only store refuses mapping.
             self._worker.call(lambda: self._backend.reconfigure(config)).result()
+
+    def _survey_file(self, config: Config) -> Path:
+        """A relative name is in the map folder, because a launched node's working folder is arbitrary."""
+        return Path(config.ros.map_folder).expanduser() / Path(config.backend.known_landmarks).expanduser()
 
     def _set_start_poses(self) -> None:
         ros = self.config.ros
@@ -127,6 +142,7 @@ class BackendNode(ManagedNode):
         self._backlog_at_step = self._receiver.backlog
         self._robots.apply(backend)
         keyframes = self._receiver.apply()
+        self._robots.apply_gnss(backend)
         update = backend.update(_LOOP_SEARCHES_PER_STEP)
         for closure in update.loops:
             log.info("Closed a loop between the keyframes %d and %d.", closure.source, closure.target)
@@ -144,6 +160,7 @@ class BackendNode(ManagedNode):
         """Lets the other threads see the graph as it is now."""
         self._queries.refresh(at_once)
         self._robots.locate(self._backend)
+        self._datum.publish(self._backend.datum)
         self._statistics = self._backend.statistics()
 
     def _drain(self) -> None:

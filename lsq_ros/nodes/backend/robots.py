@@ -18,6 +18,7 @@ from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
 from lsq_ros.io.messages import pose_of, stamp_of
 from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.msg import Keyframe, Tracking
+from lsq_ros.nodes.backend.gnss import GnssReceiver
 from lsq_ros.nodes.backend.map_link import MapLink
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.conversions import rotated_covariance, to_header, to_pose_with_covariance
@@ -44,6 +45,7 @@ class Robot:
     pose: Publisher
     path: Publisher
     link: MapLink
+    gnss: GnssReceiver
     odom_frame: str = ""
     base_frame: str = ""
     tracking: Tracking | None = None
@@ -105,6 +107,12 @@ class Robots:
             except InputError as error:
                 log.warning("The initial pose is refused: %s", error)
 
+    def apply_gnss(self, backend: Backend) -> None:
+        """In the worker: gives the back-end the fixes of each robot whose base frame is known by now."""
+        for robot in list(self.by_name.values()):
+            if robot.base_frame:
+                robot.gnss.apply(backend, self.mounts, robot.base_frame)
+
     def locate(self, backend: Backend) -> None:
         """In the worker: takes each robot's map → odom from the back-end."""
         for name, robot in list(self.by_name.items()):
@@ -135,6 +143,7 @@ class Robots:
                 node.publisher(PoseWithCovarianceStamped, f"{namespace}/pose", qos.reliable(10), self._scope),
                 node.publisher(Path, f"{namespace}/path", qos.latched(), self._scope),
                 MapLink(node, self._tf),
+                GnssReceiver(node, name, namespace),
             )
         return self.by_name[name]
 

@@ -1,5 +1,6 @@
 """The map as it was at one moment, for reading."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
 from functools import cache
@@ -46,6 +47,7 @@ class Snapshot:
         self._factor_ids = keep(mapper.constraints.factor_ids)
         self._kinds = keep(landmarks.kinds)
         self._observation_counts = keep(landmarks.observation_counts)
+        self._links = keep(landmarks.links)
         self._tag_offsets = keep(landmarks.tag_offsets)
         self._service = CovarianceService(
             estimator.space,
@@ -80,12 +82,15 @@ class Snapshot:
 
     def landmarks(self) -> list[Landmark]:
         """Every landmark that has an estimate."""
+        observers = defaultdict(list)
+        for key, keyframe in self._links:
+            observers[key].append(keyframe)
         result = []
         for key, count in self._observation_counts.items():
             transform = self._space.transform(self.graph.kind(key), self.graph.values(as_keys([key]))[0])
             if key in self._tag_offsets:
                 transform = transform @ self._tag_offsets[key]
-            result.append(Landmark(key, key ^ LANDMARK_BIT, self._kinds[key], transform, count))
+            result.append(Landmark(key, key ^ LANDMARK_BIT, self._kinds[key], transform, count, tuple(observers[key])))
         return result
 
     def constraints(self) -> list[Constraint]:

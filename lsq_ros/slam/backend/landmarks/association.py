@@ -1,25 +1,18 @@
 """Data association for observations with no id: a Mahalanobis gate on the joint covariance, applied sequentially."""
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 from scipy.special import chdtri
 
 from lsq_ros.slam.backend.graph.estimator import Estimator
 from lsq_ros.slam.backend.landmarks.measurements import LandmarkMeasurement
+from lsq_ros.slam.gating import Verdict, match_sequentially
 from lsq_ros.solver.model.factor import linearization_of
 from lsq_ros.support.arrays import Floats
 
-Verdict = int | Literal["new", "ambiguous"]
-
 # The nearest landmarks that are gated. Each adds a block to the joint covariance, which is the costly step.
 _CANDIDATES_PER_MEASUREMENT = 3
-# A second landmark inside the gate is ignored only if the first is this many times likelier.
-_MIN_LIKELIHOOD_RATIO = 50.0
-# A new landmark must be this many gates from all others. Otherwise each true observation that just missed its gate
-# would create a duplicate.
-_NEW_LANDMARK_GATE_FACTOR = 2.5
 
 
 def associate(
@@ -31,8 +24,7 @@ def associate(
 ) -> list[Verdict]:
     """For each measurement, the key of its landmark, or "new" or "ambiguous".
 
-    The measurements are of one instant, so no two are of the same landmark. The likeliest match is taken first, and a
-    Kalman update with it narrows the gates of the rest. `confidence` is the gate's probability.
+    The measurements are of one instant, so no two are of the same landmark. `confidence` is the gate's probability.
     """
     options = _nearby(estimator, keyframe, measurements, landmarks)
     keys = sorted({key for nearby in options for key in nearby})
@@ -56,39 +48,7 @@ def associate(
             jacobian[:, start : start + point_dim] = block[:, pose_dim:]
             if np.isfinite(error).all():
                 pairs[index, key] = error, jacobian
-    return _match(pairs, covariance, [chdtri(len(r.information), 1 - confidence) for r in measurements])
-
-
-def _match(
-    pairs: dict[tuple[int, int], tuple[Floats, Floats]], covariance: Floats, gates: list[float]
-) -> list[Verdict]:
-    verdicts: list[Verdict] = ["new"] * len(gates)
-    correction = np.zeros(len(covariance))
-    while True:
-        ranked: dict[int, list[tuple[float, float, int]]] = {}
-        for (index, key), (error, jacobian) in pairs.items():
-            innovation = error + jacobian @ correction
-            innovation_covariance = jacobian @ covariance @ jacobian.T + np.eye(len(error))
-            distance = float(innovation @ np.linalg.solve(innovation_covariance, innovation))
-            if distance < _NEW_LANDMARK_GATE_FACTOR * gates[index]:
-                ranked.setdefault(index, []).append(
-                    (distance + np.linalg.slogdet(innovation_covariance)[1], distance, key)
-                )
-        unambiguous = []
-        for index, options in ranked.items():
-            (cost, distance, key), *others = sorted(options)
-            if distance < gates[index] and (not others or others[0][0] - cost > 2 * np.log(_MIN_LIKELIHOOD_RATIO)):
-                unambiguous.append((cost, index, key))
-        if not unambiguous:
-            return ["ambiguous" if index in ranked else verdict for index, verdict in enumerate(verdicts)]
-        _, index, key = min(unambiguous)
-        verdicts[index] = key
-        error, jacobian = pairs[index, key]
-        cross = covariance @ jacobian.T
-        gain = cross @ np.linalg.inv(jacobian @ cross + np.eye(len(error)))
-        correction = correction - gain @ (error + jacobian @ correction)
-        covariance = covariance - gain @ cross.T
-        pairs = {pair: value for pair, value in pairs.items() if pair[0] != index and pair[1] != key}
+    return match_sequentially(pairs, covariance, [chdtri(len(r.information), 1 - confidence) for r in measurements])
 
 
 def _nearby(

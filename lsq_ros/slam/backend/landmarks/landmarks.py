@@ -34,13 +34,14 @@ LandmarkKind = Literal["point", "pose"]
 
 @dataclass(frozen=True, eq=False)
 class Landmark:
-    """`id` is what observations call it. A point's transform has no rotation."""
+    """`id` is what observations call it. A point's transform has no rotation. `keyframes` have seen it."""
 
     key: int
     id: int
     kind: LandmarkKind
     T_map_landmark: Floats
     observations: int
+    keyframes: tuple[int, ...] = ()
 
 
 class Landmarks:
