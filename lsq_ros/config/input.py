@@ -47,6 +47,10 @@ class InputConfig(Section):
     intrinsics: str = Field(
         "", description='A depth camera\'s "fx fy cx cy", or a file with them, in place of its own.'
     )
+    depth_images: Literal["auto", "raw", "rectified"] = Field(
+        "auto",
+        description="Raw images are undistorted by their CameraInfo; auto: all but a topic with rect in its name.",
+    )
     tag_frames: str = Field(
         "", description='The tf frames that are fixed tags, such as "tag36h11:*", or "auto" for the usual names.'
     )
@@ -56,6 +60,9 @@ class InputConfig(Section):
     tag_angle_noise: float = Field(0.05, gt=0.0, le=10.0, description="The sigma of a tag's orientation, in radians.")
     reflector_intensity: float = Field(
         0.0, ge=0.0, le=1e12, description="Laser returns this intense or more are retroreflectors; 0 looks for none."
+    )
+    reflector_radius: float = Field(
+        0.0, ge=0.0, le=0.15, description="The radius of round reflector posts, in metres; 0 for flat tape."
     )
     bin_columns: int = Field(
         0, ge=0, le=64, description="The float32 values of each point in a .bin cloud; 0 finds it from the content."

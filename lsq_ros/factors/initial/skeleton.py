@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.factors import landmarks, pose_metrics, priors
+from lsq_ros.factors import landmarks, pose_metrics, positions, priors
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point2, Point3
 from lsq_ros.geometry import se2, se3, so3
@@ -117,6 +117,11 @@ class Skeleton:
             self._points.append(values)
             antenna = np.broadcast_to(factor.antenna, values.shape)
             self._found["sightings"].append(Links(first, pins, antenna, _isotropic(spelt_out(information, space.axes))))
+        elif isinstance(factor, positions.OffsetPosition2 | positions.OffsetPosition3):
+            pins = sum(map(len, self._points)) + np.arange(len(keys))
+            self._points.append(values[:, : space.axes])
+            weights = _isotropic(spelt_out(information, space.axes))
+            self._found["sightings"].append(Links(first, pins, values[:, space.axes :], weights))
         elif isinstance(factor, priors.GravityPrior):
             self._found["ups"].append(Links(first, first, so3.normalize(values), spelt_out(information, 3)))
         elif isinstance(factor, _RANGES):

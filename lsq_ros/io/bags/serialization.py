@@ -28,7 +28,7 @@ def deserialize(topic: Topic, raw: bytes) -> Any:
     """The message, with the attributes of its ROS class."""
     try:
         raw = _decompressed(topic, raw)
-        if is_livox(topic.type) and (message := _livox(raw, topic.encoding == "cdr")):
+        if is_livox(topic.type) and (message := livox_from_bytes(raw, topic.encoding == "cdr")):
             return message
         store = _store(topic.encoding, topic.type, topic.definition)
         return (store.deserialize_cdr if topic.encoding == "cdr" else store.deserialize_ros1)(raw, topic.type)
@@ -85,7 +85,7 @@ def _store(encoding: str, message_type: str, definition: str) -> Typestore:
     return store
 
 
-def _livox(raw: bytes, cdr: bool) -> SimpleNamespace | None:
+def livox_from_bytes(raw: bytes, cdr: bool) -> SimpleNamespace | None:
     """The points as one array, not 20,000 objects; None if the bytes are not laid out as Livox's drivers do it."""
     seconds, nanoseconds, length = struct.unpack_from("<iII", raw, 4)  # After CDR's header or ROS 1's sequence number.
     frame = raw[16 : 16 + length].rstrip(b"\0")

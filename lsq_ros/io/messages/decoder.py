@@ -1,6 +1,7 @@
 """Sensor messages to scans."""
 
 import logging
+import re
 from operator import attrgetter
 from typing import Any
 
@@ -13,7 +14,15 @@ from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io import limits
 from lsq_ros.io.clouds import Fields
 from lsq_ros.io.intrinsics import read_intrinsics
-from lsq_ros.io.messages.depth import camera_for_image, compressed_pixels_of, pinhole_of, pixels_of, to_metres
+from lsq_ros.io.messages.depth import (
+    camera_for_image,
+    compressed_pixels_of,
+    distortion_of,
+    pinhole_of,
+    pixels_of,
+    to_metres,
+    undistorted,
+)
 from lsq_ros.io.messages.motion import stamp_of
 from lsq_ros.io.messages.point_fields import fields_of, measured_points
 from lsq_ros.io.messages.point_times import MAX_SWEEP_SECONDS, PointTimes
@@ -113,12 +122,19 @@ class ScanDecoder:
 
     def depth_image(self, stamp: int, frame: str, pixels: NDArray[Any]) -> DepthScan:
         """A depth image given as an array in the sensor's units."""
-        camera = self.camera if self._camera_info is None else camera_for_image(self._camera_info, *pixels.shape)
+        info = self._camera_info
+        lens = None if info is None or self._is_rectified() else distortion_of(info)
+        camera = self.camera if info is None else camera_for_image(info, len(pixels), pixels.shape[1], lens is not None)
         if camera is None:
             raise InputError(
                 "No CameraInfo has come for the depth images. Set input.camera_info_topic or input.intrinsics."
             )
         metres = to_metres(pixels, self.config.depth_scale)
+        if lens is not None:
+            metres = undistorted(metres, camera, *lens)
+            self._note(
+                "Depth is undistorted by its CameraInfo. If it is rectified already, set input.depth_images=rectified."
+            )
         if not self._depths_checked and metres.any():
             self._depths_checked = True
             median = float(np.median(metres[metres > 0]))
@@ -129,6 +145,12 @@ class ScanDecoder:
                     logging.WARNING,
                 )
         return DepthScan(stamp, frame, metres, camera)
+
+    def _is_rectified(self) -> bool:
+        """ROS names rectified images image_rect, and raw ones image_raw or image."""
+        if self.config.depth_images == "auto":
+            return any(word.startswith("rect") for word in re.split("[/_]", self.config.topic.lower()))
+        return self.config.depth_images == "rectified"
 
     def _note(self, text: str, level: int = logging.INFO) -> None:
         if text not in self.notes:

@@ -3,6 +3,7 @@
 import io
 import struct
 import warnings
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lsq_ros.geometry.camera import Pinhole
+from lsq_ros.geometry.distortion import undistortion_map
 from lsq_ros.io import limits
 from lsq_ros.io.intrinsics import checked_pinhole
 from lsq_ros.support.arrays import Floats
@@ -89,16 +91,33 @@ def to_metres(pixels: NDArray[Any], units_per_metre: float) -> Floats:
     return depth
 
 
-def pinhole_of(info: Any) -> Pinhole:
-    """The camera of a CameraInfo, for images of its full size: the rectified one (P), else K."""
+def pinhole_of(info: Any, raw: bool = False) -> Pinhole:
+    """The camera of a CameraInfo, for images of its full size: the rectified one (P), else or if `raw` K."""
     projection, matrix = (info.p, info.k) if hasattr(info, "k") else (info.P, info.K)
-    values = [projection[i] for i in (0, 5, 2, 6)] if projection[0] > 0 else [matrix[i] for i in (0, 4, 2, 5)]
+    rectified = projection[0] > 0 and not (raw and matrix[0] > 0)
+    values = [projection[i] for i in (0, 5, 2, 6)] if rectified else [matrix[i] for i in (0, 4, 2, 5)]
     return checked_pinhole(values, "The CameraInfo")
 
 
-def camera_for_image(info: Any, height: int, width: int) -> Pinhole:
-    """The camera of images that may have been cropped, binned or resized since it was calibrated."""
-    camera = pinhole_of(info)
+def distortion_of(info: Any) -> tuple[str, tuple[float, ...]] | None:
+    """The model and coefficients of a CameraInfo's lens; None if they are all zero."""
+    coefficients = tuple(map(float, info.d if hasattr(info, "d") else info.D))
+    if not np.isfinite(coefficients).all():
+        raise InputError("The CameraInfo's distortion is not finite. Calibrate the camera, or set input.intrinsics.")
+    return (info.distortion_model.lower(), coefficients) if any(coefficients) else None
+
+
+def undistorted(depth: Floats, camera: Pinhole, model: str, coefficients: tuple[float, ...]) -> Floats:
+    """The image that a pinhole would take. Pixels are not interpolated, which would invent depths at edges."""
+    return np.append(depth.ravel(), np.float32(0))[_undistortion_map(camera, model, coefficients, *depth.shape)]
+
+
+_undistortion_map = lru_cache(maxsize=4)(undistortion_map)
+
+
+def camera_for_image(info: Any, height: int, width: int, raw: bool = False) -> Pinhole:
+    """The camera of images that may have been cropped, binned or resized since. A `raw` image is not rectified."""
+    camera = pinhole_of(info, raw)
     roi = info.roi
     full_width = roi.width or info.width or width
     full_height = roi.height or info.height or height

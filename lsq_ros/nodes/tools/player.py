@@ -8,14 +8,25 @@ from typing import Any
 from nav_msgs.msg import Odometry
 from rclpy.duration import Duration
 from rclpy.serialization import deserialize_message
-from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
+from sensor_msgs.msg import (
+    CameraInfo,
+    CompressedImage,
+    Image,
+    Imu,
+    LaserScan,
+    MultiEchoLaserScan,
+    NavSatFix,
+    PointCloud2,
+)
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.bags import Bag, Record, Topic
+from lsq_ros.io.bags.serialization import is_livox
 from lsq_ros.io.sources.bag_topics import named_topic, sensor_of
 from lsq_ros.msg import LandmarkObservation, PixelCorrespondences
 from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.message_types import message_class
 from lsq_ros.nodes.tools.peer import Peer
 from lsq_ros.nodes.tools.playback_clock import PlaybackClock
 from lsq_ros.support.errors import InputError
@@ -25,8 +36,8 @@ log = logging.getLogger(__name__)
 _KINDS = {
     f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind
     for kind in (
-        *(PointCloud2, LaserScan, Image, CameraInfo, Imu, Odometry, TFMessage),
-        *(LandmarkObservation, PixelCorrespondences),
+        *(PointCloud2, LaserScan, MultiEchoLaserScan, Image, CompressedImage, CameraInfo),
+        *(Imu, NavSatFix, Odometry, TFMessage, LandmarkObservation, PixelCorrespondences),
     )
 }
 QUEUE_DEPTH = 200  # Messages that a publisher keeps for a slow subscriber, as many as the front-end queues in a replay.
@@ -37,11 +48,22 @@ DELIVERY_SECONDS = 5  # At the end, subscribers get this long to acknowledge the
 def playable_topics(bag: Bag, names: Sequence[str]) -> list[Topic]:
     """The named topics, or else all of a type that the nodes read."""
     topics = [named_topic(bag, name) for name in names] or [topic for topic in bag.topics.values() if topic.count]
-    playable = [topic for topic in topics if topic.type in _KINDS]
+    playable = [topic for topic in topics if _kind_of(topic)]
+    if livox := next((topic for topic in topics if is_livox(topic.type) and topic not in playable), None):
+        advice = f"{livox.name} is a {livox.type}, whose package is not installed. Source it, or use `lsq replay`."
+        if names or not any(map(sensor_of, playable)):
+            raise InputError(advice)
+        log.warning("%s", advice)
     if not playable or (names and playable != topics):
         kinds = ", ".join(kind.__name__ for kind in _KINDS.values())
-        raise InputError(f"`lsq play` publishes only {kinds}. The topics of {bag.path}:\n{bag.listing()}")
+        raise InputError(
+            f"`lsq play` publishes only {kinds} and Livox's CustomMsg. The topics of {bag.path}:\n{bag.listing()}"
+        )
     return playable
+
+
+def _kind_of(topic: Topic) -> type | None:
+    return message_class(topic.type) if is_livox(topic.type) else _KINDS.get(topic.type)
 
 
 class Player:
@@ -53,11 +75,11 @@ class Player:
         self._topics = topics
         self._publishers: dict[str, Any] = {}
         for topic in topics:
-            lossy = best_effort and _KINDS[topic.type] is not TFMessage
+            lossy = best_effort and _kind_of(topic) is not TFMessage
             profile = (qos.best_effort if lossy else qos.reliable)(QUEUE_DEPTH)
             try:
                 self._publishers[topic.name] = peer.node.create_publisher(
-                    _KINDS[topic.type], topic.name, qos.latched(100) if topic.name.endswith("/tf_static") else profile
+                    _kind_of(topic), topic.name, qos.latched(100) if topic.name.endswith("/tf_static") else profile
                 )
             except Exception as error:  # rclpy's errors for a name have no common base.
                 log.warning("%s is left out: %s", topic.name, error)
@@ -87,7 +109,7 @@ class Player:
 
     def _publish(self, record: Record) -> None:
         message = self._bag.to_cdr(record.topic, record.raw)
-        if _KINDS[record.topic.type] is TFMessage:
+        if _kind_of(record.topic) is TFMessage:
             self._bag.decode(record.topic, record.raw)  # Refuses a damaged one.
             message = deserialize_message(bytes(message), TFMessage)
             message.transforms = [link for link in message.transforms if frame_name(link.header.frame_id) != "map"]
