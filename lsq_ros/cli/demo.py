@@ -1,5 +1,6 @@
 """`lsq demo`."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -7,7 +8,7 @@ import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, PresetOption, SetOption, configure, print_result, progress_bar
 from lsq_ros.cli.replay import describe_run
-from lsq_ros.evaluation.simulator import demo_drive
+from lsq_ros.evaluation.simulator import Gnss, Reflectors, TagCamera, demo_drive, marked_corridor
 from lsq_ros.io.trajectories import write_tum
 from lsq_ros.pipeline.replay import replay
 from lsq_ros.support.errors import InputError
@@ -21,6 +22,11 @@ def demo(
     landmarks: Annotated[
         bool, typer.Option("--landmarks", help="Drive down a bare corridor, where only landmarks correct the wheels.")
     ] = False,
+    tags: Annotated[bool, typer.Option("--tags", help="A bare corridor with fiducial tags, and no wheels.")] = False,
+    reflectors: Annotated[
+        bool, typer.Option("--reflectors", help="A bare corridor with reflective tape, a 2D laser, and no wheels.")
+    ] = False,
+    gnss: Annotated[bool, typer.Option("--gnss", help="Add a GNSS receiver, some of whose fixes jump.")] = False,
     ros: Annotated[
         bool, typer.Option("--ros", help="Run both ROS 2 nodes, and fetch a covariance from the service.")
     ] = False,
@@ -31,7 +37,16 @@ def demo(
     as_json: JsonOption = False,
 ) -> None:
     """Simulate a drive with a loop, and map it. Writes what `lsq replay` writes, and truth.tum."""
+    if landmarks + tags + reflectors > 1:
+        raise InputError("Choose one of --landmarks, --tags and --reflectors.")
     simulation = demo_drive(sensor, landmarks, seed)
+    if tags:
+        simulation = marked_corridor(TagCamera(), sensor, seed)
+    if reflectors:
+        simulation = marked_corridor(Reflectors(), "laser2d", seed)
+        overrides = [f"input.reflector_intensity={Reflectors.intensity / 2}", *(overrides or ())]
+    if gnss:
+        simulation = replace(simulation, gnss=Gnss(outliers=0.05))
     config = configure(config_file, overrides, preset, simulation.sensor)
     if ros:
         try:

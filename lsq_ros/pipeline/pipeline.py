@@ -4,6 +4,7 @@ import logging
 import re
 from collections import Counter
 from dataclasses import replace
+from itertools import count
 from pathlib import Path
 
 import numpy as np
@@ -16,7 +17,7 @@ from lsq_ros.io.text import format_stamp
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam.backend import Backend, BackendUpdate
 from lsq_ros.slam.frontend import Frontend, FrontendResult
-from lsq_ros.slam.records import Constraint, GnssFix, Observation, trajectory_of
+from lsq_ros.slam.records import Constraint, GnssFix, Observation, TagObservation, trajectory_of
 from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ImuMeasurement, ReadyScan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -60,6 +61,7 @@ class Pipeline:
         self.keyframes: dict[int, tuple[int, Floats]] = {}  # Each one's stamp and T_odom_base.
         self._T_map_start = T_map_start
         self._placements: list[tuple[int | None, Floats, Floats]] = []  # Reference, T_reference_base, T_odom_base.
+        self._observation_numbers = count()
         self._reasons: dict[str, str] = {}
 
     def add(self, event: Measurement) -> None:
@@ -74,6 +76,8 @@ class Pipeline:
             self.frontend.add_gyro(*event)
         elif isinstance(event, DroppedScan):
             self._drop(*event)
+        elif isinstance(event, TagObservation):
+            self.frontend.add_landmark(event)
         elif isinstance(event, GnssFix):
             self._add_gnss_fix(event)
         else:
@@ -152,19 +156,21 @@ class Pipeline:
         for constraint in result.constraints:
             self.backend.add_constraint(constraint)
             self.constraints.append(constraint)
+        for observation in result.observations:
+            self._add_observation(replace(observation, sender=0))
         if keyframe and self._T_map_start is not None:
             self.backend.set_initial_pose(_ROBOT, self._T_map_start)
             self._T_map_start = None
-        if keyframe or result.constraints:
+        if keyframe or result.constraints or (self.localizing and result.observations):
             self._collect_rejections(self.backend.update())
         if keyframe and self.localizing:
             self.localized += _ROBOT not in self.backend.statistics().lost
 
     def _add_observation(self, observation: Observation) -> None:
+        if not observation.sender:
+            observation = replace(observation, sender=self._trajectory, sequence=next(self._observation_numbers))
         try:
-            self.backend.add_observation(
-                replace(observation, sender=observation.sender or self._trajectory, robot=_ROBOT)
-            )
+            self.backend.add_observation(replace(observation, robot=_ROBOT))
         except InputError as error:
             self._warn_once("observation", observation.stamp, str(error))
 

@@ -105,6 +105,11 @@ class Observation:
 
 
 @dataclass(frozen=True, eq=False)
+class TagObservation(Observation):
+    """An observation by the robot's own tag detector. It goes through the front-end, which numbers it."""
+
+
+@dataclass(frozen=True, eq=False)
 class GnssFix:
     """A satellite fix: WGS 84 degrees, and metres above the ellipsoid or NaN.
 

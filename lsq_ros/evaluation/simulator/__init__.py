@@ -10,9 +10,11 @@ from typing import Any
 
 from lsq_ros.evaluation.simulator.devices import DepthCamera, Laser, Lidar
 from lsq_ros.evaluation.simulator.faults import Faults
+from lsq_ros.evaluation.simulator.gnss import Gnss
 from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.keyframes import drifting_keyframes
 from lsq_ros.evaluation.simulator.landmarks import Detector
+from lsq_ros.evaluation.simulator.markers import Reflectors, TagCamera
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, tunnel, twin_aisles
 from lsq_ros.evaluation.simulator.simulation import Gyro, Simulation, Wheels
@@ -20,9 +22,9 @@ from lsq_ros.evaluation.simulator.world import World
 from lsq_ros.support.errors import InputError
 
 __all__ = [
-    "DepthCamera", "Detector", "Faults", "Gyro", "Handheld", "Imu", "Laser", "Lidar", "Route", "Scene", "Simulation",
-    "Wheels", "World", "corridor", "demo_drive", "drifting_keyframes", "hall",
-    "plane", "rooms", "second_pass", "simulate", "town", "tunnel", "twin_aisles",
+    "DepthCamera", "Detector", "Faults", "Gnss", "Gyro", "Handheld", "Imu", "Laser", "Lidar", "Reflectors", "Route",
+    "Scene", "Simulation", "TagCamera", "Wheels", "World", "corridor", "demo_drive", "drifting_keyframes", "hall",
+    "marked_corridor", "plane", "rooms", "second_pass", "simulate", "town", "tunnel", "twin_aisles",
 ]  # fmt: skip
 
 
@@ -47,6 +49,15 @@ def demo_drive(sensor: str = "lidar3d", landmarks: bool = False, seed: int = 0) 
         return drive
     device = replace(drive.device, max_range=min(drive.device.max_range, 15.0))
     return replace(drive, scene=corridor(), device=device, wheels=Wheels(scale=0.04), detector=Detector(spacing=2.5))
+
+
+def marked_corridor(markers: TagCamera | Reflectors, sensor: str = "laser2d", seed: int = 0) -> Simulation:
+    """30 m of bare corridor with no wheels: only the markers on its walls tell how far the robot has come."""
+    if isinstance(markers, Reflectors) and sensor != "laser2d":
+        raise InputError("Reflectors are found in the intensities of a 2D laser. Choose the sensor laser2d.")
+    fields = {"tags" if isinstance(markers, TagCamera) else "reflectors": markers}
+    drive = simulate(sensor, corridor(36.0), seed, route=corridor(30.0).route, **fields)
+    return replace(drive, device=replace(drive.device, max_range=min(drive.device.max_range, 15.0)))
 
 
 def second_pass(first: Simulation, offset: float = 0.2, reverse: bool = False) -> Simulation:

@@ -12,8 +12,10 @@ import numpy as np
 from lsq_ros.evaluation.sharpness import timed_points
 from lsq_ros.evaluation.simulator.devices import Device, Lidar
 from lsq_ros.evaluation.simulator.faults import Faults, WorldWithRobot
+from lsq_ros.evaluation.simulator.gnss import Gnss
 from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.landmarks import Detector
+from lsq_ros.evaluation.simulator.markers import Reflectors, TagCamera
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene
 from lsq_ros.evaluation.simulator.world import World
@@ -21,12 +23,12 @@ from lsq_ros.geometry import se2, se3, so3
 from lsq_ros.io.sources import Event, Measurement, Source
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam import scans
-from lsq_ros.slam.records import Observation
+from lsq_ros.slam.records import GnssFix, Observation, TagObservation
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan, ReadyScan
 from lsq_ros.support.arrays import Floats, Ints
 
 # Each kind of noise has a random stream of its own, so that adding one sensor changes no other.
-_SCANS, _SWAY, _WHEELS, _GYRO, _MARKERS, _IMU, _HANDHELD = range(7)
+_SCANS, _SWAY, _WHEELS, _GYRO, _MARKERS, _IMU, _HANDHELD, _TAGS, _INTENSITIES, _GNSS = range(10)
 _DETECTOR_SENDER = 1 << 10
 
 
@@ -60,7 +62,7 @@ class Simulation(Source):
     2 cm of bounce for each. `route` replaces the scene's. `seconds` cuts the drive short. `start` is the first stamp.
     `skip` leaves out the drive's first seconds, so that it starts in motion. `second_device` is another range sensor
     of the same kind, whose scans follow the first's by `second_delay` seconds. Only `measurements` gives those, the
-    `imu`, and wheels that have a rate.
+    `imu`, `tags`, `gnss`, and wheels that have a rate.
     """
 
     scene: Scene
@@ -79,6 +81,9 @@ class Simulation(Source):
     skip: float = 0.0
     second_device: Device | None = None
     second_delay: float = 0.0
+    tags: TagCamera | None = None
+    reflectors: Reflectors | None = None
+    gnss: Gnss | None = None
 
     def __post_init__(self) -> None:
         self.name, self.sensor = f"simulated {self.scene.name}", self.device.sensor
@@ -94,6 +99,7 @@ class Simulation(Source):
         streamed = self.wheels is not None and self.wheels.rate > 0
         streams: list[Iterator[tuple[int, Measurement]]] = [self._scans(None if streamed else self.wheel_odometry)]
         streams += [*self._gyro_and_landmarks(), self._imu_samples(), self._wheel_samples(), self._second_scans()]
+        streams += [self.tag_detections(), ((fix.stamp, fix) for fix in self.gnss_fixes())]
         return (event for _, event in merge(*streams, key=itemgetter(0)))
 
     # Each stream gives its events with the true stamps at which they arrive.
@@ -143,7 +149,8 @@ class Simulation(Source):
     @cached_property
     def markers(self) -> Floats:
         """The true (n, 4, 4) poses of the landmarks, by id."""
-        return self.detector.place(self.scene) if self.detector else np.empty((0, 4, 4))
+        kind = self.detector or self.tags or self.reflectors
+        return kind.place(self.scene) if kind else np.empty((0, 4, 4))
 
     def T_world_base(self, stamps: Ints | int) -> Floats:
         """The true pose at any stamps."""
@@ -157,7 +164,12 @@ class Simulation(Source):
         def motion(times: Floats) -> Floats:
             return self._pose_after((stamp - self.start) * 1e-9 + times) @ T_base_sensor
 
-        return self.device.scan(self._visible_world, motion, stamp, self._random(_SCANS, int(index)))
+        scan = self.device.scan(self._visible_world, motion, stamp, self._random(_SCANS, int(index)))
+        if self.reflectors is None or not isinstance(scan, LaserScan):
+            return scan
+        points, times = timed_points(scan)
+        in_world = se3.transform(se3.from_matrix(motion(times.astype(float))), points)
+        return self.reflectors.light(scan, in_world, self.markers, self._random(_INTENSITIES, int(index)))
 
     def true_points(self, index: int, most: int = 1 << 30) -> Floats:
         """Up to `most` of a scan's noisy points in the world frame, each placed from its own true pose."""
@@ -212,6 +224,23 @@ class Simulation(Source):
                 yield Observation(
                     sender, next(sequence), detector.kind, stamp, name, measurement, information, detector.T_base_sensor
                 )
+
+    def tag_detections(self) -> Iterator[tuple[int, TagObservation]]:
+        """Each with the stamp at which it arrives."""
+        if (camera := self.tags) is None:
+            return
+        stamps = self._stamps_at(camera.rate)
+        rng = self._random(_TAGS)
+        for stamp, pose in zip(stamps.tolist(), self.T_world_base(stamps), strict=True):
+            for tag in camera.detect(self.scene.world, self.markers, pose, stamp, rng):
+                yield stamp + round(camera.delay * 1e9), tag
+
+    def gnss_fixes(self) -> Iterator[GnssFix]:
+        """The receiver's fixes, in order of time."""
+        if self.gnss is not None:
+            yield from self.gnss.fixes(
+                self.T_world_base, self.start, self.count / self.device.rate, self._random(_GNSS)
+            )
 
     def _stamps_at(self, rate: float) -> Ints:
         ticks = np.arange(round(self.count / self.device.rate * rate))

@@ -100,5 +100,7 @@ def livox_from_bytes(raw: bytes, cdr: bool) -> SimpleNamespace | None:
     if (cdr and raw[:2] != b"\0\1") or not -1 <= len(raw) - position - count * step <= (3 if cdr else 0):
         return None
     dtype = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")])
-    header = SimpleNamespace(stamp=SimpleNamespace(sec=seconds, nanosec=nanoseconds), frame_id=frame.decode())
+    header = SimpleNamespace(
+        stamp=SimpleNamespace(sec=seconds, nanosec=nanoseconds), frame_id=frame.decode(errors="replace")
+    )
     return SimpleNamespace(header=header, points=np.ndarray(count, dtype, raw, position, (step,)))

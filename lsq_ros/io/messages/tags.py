@@ -13,7 +13,7 @@ from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
 from lsq_ros.io.messages.motion import pose_of, stamp_of
 from lsq_ros.io.messages.observations import matrix_of
-from lsq_ros.slam.records import Observation
+from lsq_ros.slam.records import TagObservation
 from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
@@ -51,7 +51,7 @@ class TagDecoder:
         self._stamps: dict[tuple[str, str], int] = {}
         self._warned: set[str] = set()
 
-    def observations(self, message: Any, transforms: TransformBuffer, base_frame: str) -> Iterator[Observation]:
+    def observations(self, message: Any, transforms: TransformBuffer, base_frame: str) -> Iterator[TagObservation]:
         """The tags in a TFMessage. `transforms` places the camera in the base."""
         for link in message.transforms if self._config.tag_frames else ():
             if is_tag_frame(link.child_frame_id, self._config.tag_frames):
@@ -63,7 +63,7 @@ class TagDecoder:
                         self._warned.add(link.child_frame_id)
                         _log.warning("The tag %s is not used: %s", link.child_frame_id, error)
 
-    def _observation(self, link: Any, transforms: TransformBuffer, base_frame: str) -> Observation | None:
+    def _observation(self, link: Any, transforms: TransformBuffer, base_frame: str) -> TagObservation | None:
         name = link.child_frame_id.rpartition("/")[2]
         camera = frame_name(link.header.frame_id)
         stamp = stamp_of(link)
@@ -81,4 +81,4 @@ class TagDecoder:
         T_camera_tag = matrix_of(pose_of(link.transform))
         distance = max(float(np.linalg.norm(T_camera_tag[:3, 3])), _MIN_NOISE_RANGE)
         sigmas = np.repeat([self._config.tag_noise * distance, self._config.tag_angle_noise], 3)
-        return Observation(0, 0, "pose", stamp, number, T_camera_tag, np.diag(sigmas**-2.0), T_base_camera)
+        return TagObservation(0, 0, "pose", stamp, number, T_camera_tag, np.diag(sigmas**-2.0), T_base_camera)

@@ -79,8 +79,7 @@ class BagSource(Source):
 
         def add_transforms(message: Any) -> list[Observation]:
             feed_transforms(gate, message, static=False)
-            seen = tags.observations(message, gate.transforms, config.base_frame)
-            return [replace(each, sequence=next(unnumbered)) for each in seen]
+            return list(tags.observations(message, gate.transforms, config.base_frame))
 
         def observe(message: Any) -> Observation:
             seen = observation_of(message, gate.transforms, config.base_frame)

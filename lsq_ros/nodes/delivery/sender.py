@@ -7,7 +7,7 @@ from contextlib import closing
 from rclpy.duration import Duration
 from rclpy.serialization import serialize_message
 
-from lsq_ros.msg import Constraint, Keyframe, Offer, OfferArray, ReceiptArray, Tracking
+from lsq_ros.msg import Constraint, Keyframe, LandmarkObservation, Offer, OfferArray, ReceiptArray, Tracking
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Mailbox
@@ -23,7 +23,7 @@ _SILENCE_SECONDS = 5.0  # Ten unanswered offers mean that the link is down.
 
 
 class Sender:
-    """Publishes keyframes and constraints, and keeps them in a resend buffer. Only the worker thread uses it."""
+    """Publishes records for the back-end, and keeps them in a resend buffer. Only the worker thread uses it."""
 
     def __init__(self, node: ManagedNode) -> None:
         ros = node.config.ros
@@ -33,6 +33,9 @@ class Sender:
         self._streams = {
             Offer.STREAM_KEYFRAMES: node.publisher(Keyframe, f"{ros.backend}/keyframes", qos.reliable(100)),
             Offer.STREAM_CONSTRAINTS: node.publisher(Constraint, f"{ros.backend}/constraints", qos.reliable(100)),
+            Offer.STREAM_OBSERVATIONS: node.publisher(
+                LandmarkObservation, f"{ros.backend}/observations", qos.reliable(100)
+            ),
         }
         self._tracking = node.publisher(Tracking, f"{ros.backend}/tracking", qos.reliable(100))
         self._offers = node.publisher(OfferArray, f"{ros.backend}/offers", qos.reliable(1))
@@ -58,6 +61,9 @@ class Sender:
 
     def send_constraint(self, message: Constraint) -> None:
         self._send(Offer.STREAM_CONSTRAINTS, message.sender, message.sequence, message)
+
+    def send_observation(self, message: LandmarkObservation) -> None:
+        self._send(Offer.STREAM_OBSERVATIONS, message.sender, message.sequence, message)
 
     def send_tracking(self, message: Tracking) -> None:
         """An old pose is of no use, so it is not kept for resending."""

@@ -15,11 +15,12 @@ from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.process import run
 from lsq_ros.nodes.common.worker import Worker
-from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe
+from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe, to_observation
 from lsq_ros.nodes.delivery.sender import Sender
 from lsq_ros.nodes.frontend.odometry_topics import OdometryTopics
 from lsq_ros.nodes.frontend.scan_feed import ScanFeed
 from lsq_ros.slam.frontend import Frontend, FrontendResult
+from lsq_ros.slam.records import TagObservation
 from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, ReadyScan, WheelMeasurement
 
 
@@ -93,6 +94,8 @@ class FrontendNode(ManagedNode):
                 self._frontend.add_imu(event)
             elif isinstance(event, WheelMeasurement):
                 self._frontend.add_wheel_odometry(event)
+            elif isinstance(event, TagObservation):
+                self._frontend.add_landmark(event)
             elif isinstance(event, DroppedScan):
                 self._refuse(*event)
             else:
@@ -187,6 +190,8 @@ class FrontendNode(ManagedNode):
             self._sender.send_constraint(to_constraint(constraint, self.robot_name))
         if result.keyframe is not None:
             self._sender.send_keyframe(to_keyframe(result.keyframe, self._feed.odom_link.frame, self._base_frame))
+        for observation in result.observations:
+            self._sender.send_observation(to_observation(observation))
 
 
 def main() -> int:

@@ -15,12 +15,14 @@ from tf2_msgs.msg import TFMessage
 from lsq_ros.config import Config
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, imu_of, pinhole_of, stamp_of
+from lsq_ros.io.messages.tags import TagDecoder
 from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Mailbox
 from lsq_ros.nodes.frontend.odom_link import OdomLink
 from lsq_ros.nodes.frontend.scan_subscription import ScanSubscription, camera_info_topic, queue_size
+from lsq_ros.slam.records import TagObservation
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, PixelScan, ReadyScan, Scan, WheelMeasurement
 from lsq_ros.support.errors import InputError
@@ -43,6 +45,8 @@ class ScanFeed:
         self._node = node
         self._wake = wake
         self._decoder = ScanDecoder(node.config.input)
+        self._tag_decoder = TagDecoder(node.config.input)
+        self._tags: list[TagObservation] = []
         self._gate = ScanGate(node.config.input, stream_wheels=True)
         self.transforms = self._gate.transforms
         self.odom_link = OdomLink(node, self.transforms)
@@ -59,6 +63,8 @@ class ScanFeed:
         config = self._node.config
         topics = ["", *config.input.extra_topic_names]
         self._subscriptions = [ScanSubscription(self._node, self._queue_scan, topic) for topic in topics]
+        # After any remapping, the topic's name says whether depth images are rectified.
+        self._decoder.config = config.input.model_copy(update={"topic": self._subscriptions[0].topic})
         self._listen(TFMessage, "/tf_static", partial(feed_transforms, self._gate, static=True), qos.latched(100))
         self._listen(TFMessage, "/tf", self._add_transforms, qos.reliable(1000))
         if config.ros.sensor == "depth":
@@ -85,7 +91,7 @@ class ScanFeed:
         arrival = self._arrivals.pop(stamp, None)
         return None if arrival is None else time.monotonic() - arrival
 
-    def poll(self) -> Iterator[ReadyScan | DroppedScan | ImuMeasurement | WheelMeasurement]:
+    def poll(self) -> Iterator[ReadyScan | DroppedScan | ImuMeasurement | WheelMeasurement | TagObservation]:
         """Takes one scan and all other queued messages, and yields what is then ready for the estimator."""
         # The scan is taken first, so that every transform that arrived before it is in the buffer for its lookup.
         scans = [] if self._awaits_camera() else list(self.scans.take(1))
@@ -95,6 +101,8 @@ class ScanFeed:
                     yield measurement
             except InputError as error:
                 log.warning("%s", error)
+        yield from self._tags
+        self._tags.clear()
         for arrival, message in scans:
             self._arrivals[stamp_of(message)] = arrival
             if len(self._arrivals) > _MAX_TIMED_SCANS:
@@ -136,16 +144,19 @@ class ScanFeed:
     def _add_transforms(self, message: TFMessage) -> None:
         message.transforms = [link for link in message.transforms if not self.odom_link.is_echo(link)]
         feed_transforms(self._gate, message, static=False)
+        self._tags += self._tag_decoder.observations(message, self.transforms, self._gate.config.base_frame)
 
     def _decode(self, message: Any) -> Scan:
         ros = self._node.config.ros
         arrays = (getattr(message, name, b"") for name in ("data", "ranges", "points", "pixels"))
-        if (size := sum(memoryview(array).nbytes for array in arrays) / 1e6) > ros.max_message_megabytes:
+        if (size := sum(map(_size_in_bytes, arrays)) / 1e6) > ros.max_message_megabytes:
             raise InputError(f"The scan has {size:.3g} MB of data. Downsample it, or raise ros.max_message_megabytes.")
-        decoder = self._decoder
-        decoders: dict[str, Callable[[Any], Scan]]
-        decoders = {"lidar3d": decoder.cloud, "laser2d": decoder.laser, "depth": decoder.depth, "pixels": _pixel_scan}
-        return decoders[ros.sensor](message)
+        return _pixel_scan(message) if ros.sensor == "pixels" else self._decoder.decode(message)
+
+
+def _size_in_bytes(array: Any) -> int:
+    """A list of messages, such as a laser's echoes, counts as one number each."""
+    return 4 * len(array) if isinstance(array, list) else memoryview(array).nbytes
 
 
 def _pixel_scan(message: PixelCorrespondences) -> PixelScan:

@@ -38,6 +38,8 @@ def run_demo(simulation: Simulation, config: Config, output: Path, progress: Cal
     with private_domain(), tempfile.TemporaryDirectory() as folder, Peer("lsq_demo") as peer, ExitStack() as stack:
         wiring = {"ros.sensor": simulation.sensor, "ros.reliability": "reliable", "ros.map_folder": folder}
         settings = config.flat() | wiring | {"input.imu_topic": "imu" if simulation.gyro else ""}
+        settings |= {"input.tag_frames": "auto"} if simulation.tags else {}
+        settings |= {"input.gnss_topic": "gps/fix"} if simulation.gnss else {}
         peer.watched = [stack.enter_context(NodeProcess(kind, settings)) for kind in ("backend", "frontend")]
         scans = drive(peer, SimulatedRobot(peer.node, simulation), progress)
         peer.watched.pop().stop()  # The front-end sends its last keyframe as it ends.

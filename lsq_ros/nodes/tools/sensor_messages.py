@@ -1,13 +1,14 @@
 """Scans as a sensor's driver would publish them."""
 
 import numpy as np
-from sensor_msgs.msg import CameraInfo, Image, LaserScan, PointCloud2
+from sensor_msgs.msg import CameraInfo, Image, LaserScan, NavSatFix, NavSatStatus, PointCloud2
 from std_msgs.msg import Header
 
 from lsq_ros.evaluation.simulator import Laser
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.nodes.common.conversions import packed, to_cloud, to_header
 from lsq_ros.slam import scans
+from lsq_ros.slam.records import GnssFix
 
 
 def to_point_cloud(scan: scans.CloudScan, frame: str) -> PointCloud2:
@@ -23,6 +24,9 @@ def to_laser_scan(scan: scans.LaserScan, frame: str, laser: Laser) -> LaserScan:
     ranges = np.full(laser.columns, np.inf)
     beams = np.rint((np.arctan2(scan.points[:, 1], scan.points[:, 0]) + field / 2) / increment).astype(int)
     ranges[beams % laser.columns] = np.linalg.norm(scan.points, axis=1)
+    intensities = np.zeros(0 if scan.intensities is None else laser.columns)
+    if scan.intensities is not None:
+        intensities[beams % laser.columns] = scan.intensities
     return LaserScan(
         header=to_header(scan.stamp, frame),
         angle_min=-field / 2,
@@ -32,6 +36,19 @@ def to_laser_scan(scan: scans.LaserScan, frame: str, laser: Laser) -> LaserScan:
         scan_time=1 / laser.rate,
         range_max=laser.max_range + 1.0,
         ranges=packed(ranges, "f"),
+        intensities=packed(intensities, "f"),
+    )
+
+
+def to_nav_sat_fix(fix: GnssFix, frame: str) -> NavSatFix:
+    return NavSatFix(
+        header=to_header(fix.stamp, frame),
+        status=NavSatStatus(status=NavSatStatus.STATUS_FIX),
+        latitude=float(fix.latitude),
+        longitude=float(fix.longitude),
+        altitude=float(fix.altitude),
+        position_covariance=fix.covariance.ravel(),
+        position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN,
     )
 
 

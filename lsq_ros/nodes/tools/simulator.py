@@ -6,19 +6,27 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import replace
 
+import numpy as np
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import CameraInfo, Imu
+from sensor_msgs.msg import CameraInfo, Imu, NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros.evaluation.simulator import Laser, Simulation, simulate
+from lsq_ros.geometry import se3_matrix
 from lsq_ros.msg import LandmarkObservation
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.conversions import to_header, to_time, to_transform, to_vector
 from lsq_ros.nodes.delivery.records import to_observation
 from lsq_ros.nodes.frontend.scan_subscription import SENSOR_TOPICS
 from lsq_ros.nodes.tools.peer import Peer
-from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_depth_image, to_laser_scan, to_point_cloud
+from lsq_ros.nodes.tools.sensor_messages import (
+    to_camera_info,
+    to_depth_image,
+    to_laser_scan,
+    to_nav_sat_fix,
+    to_point_cloud,
+)
 from lsq_ros.slam.scans import DepthScan, LaserScan
 
 
@@ -35,9 +43,12 @@ class SimulatedRobot:
         self._mounts = node.create_publisher(TFMessage, "/tf_static", qos.latched())
         self._rates = deque(simulation.gyro_readings())
         self._observations = deque(simulation.observations())
+        self._tags = deque(simulation.tag_detections())
+        self._fixes = deque(simulation.gnss_fixes())
         companions = (
             (simulation.sensor == "depth", CameraInfo, prefix + "depth/camera_info"),
-            (simulation.wheels, TFMessage, "/tf"),
+            (simulation.wheels or simulation.tags, TFMessage, "/tf"),
+            (simulation.gnss, NavSatFix, prefix + "gps/fix"),
             (simulation.gyro, Imu, prefix + "imu"),
             (simulation.detector, LandmarkObservation, "lsq_backend/observations"),
         )
@@ -54,8 +65,13 @@ class SimulatedRobot:
 
     def publish_mount(self) -> None:
         simulation = self.simulation
-        frames = self.prefix + "base_link", self.prefix + simulation.device.frame
-        self._mounts.publish(TFMessage(transforms=[to_transform(0, *frames, simulation.T_base_sensor)]))
+        mounts = {simulation.device.frame: simulation.T_base_sensor}
+        if simulation.tags:
+            mounts["tag_camera"] = simulation.tags.T_base_camera
+        if simulation.gnss:
+            mounts["gps"] = se3_matrix.translation(np.array(simulation.gnss.antenna))
+        links = [to_transform(0, self.prefix + "base_link", self.prefix + name, T) for name, T in mounts.items()]
+        self._mounts.publish(TFMessage(transforms=links))
 
     def publish_wheels(self, index: int) -> None:
         if (poses := self.simulation.wheel_odometry) is not None:
@@ -88,6 +104,14 @@ class SimulatedRobot:
         while self._observations and self._observations[0].stamp <= stamp:
             observation = replace(self._observations.popleft(), robot=self._name)
             self._companions[LandmarkObservation].publish(to_observation(observation))
+        while self._tags and self._tags[0][0] <= stamp + 1e9 / self.simulation.device.rate:  # The end of the sweep.
+            tag = self._tags.popleft()[1]
+            frames = self.prefix + "tag_camera", f"{self.prefix}tag36h11:{tag.landmark_id}"
+            self._companions[TFMessage].publish(
+                TFMessage(transforms=[to_transform(tag.stamp, *frames, tag.measurement)])
+            )
+        while self._fixes and self._fixes[0].stamp <= stamp:
+            self._companions[NavSatFix].publish(to_nav_sat_fix(self._fixes.popleft(), self.prefix + "gps"))
         self.publish_wheels(index)
         self.publish_scan(index)
 

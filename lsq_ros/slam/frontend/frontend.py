@@ -13,6 +13,7 @@ from lsq_ros.registration import RegistrationResult
 from lsq_ros.slam.frontend.checks.finding import Finding
 from lsq_ros.slam.frontend.checks.monitor import SensorMonitor
 from lsq_ros.slam.frontend.keyframes import NO_KEYFRAME, KeyframeChain, NewKeyframe, TrackedScan
+from lsq_ros.slam.frontend.landmarks import LandmarkFeed
 from lsq_ros.slam.frontend.odometry import Odometer, Step
 from lsq_ros.slam.frontend.preprocessing.preprocessor import Preprocessor
 from lsq_ros.slam.frontend.preprocessing.self_mask import SelfMask
@@ -20,7 +21,7 @@ from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.result import Extrapolation, FrontendResult
 from lsq_ros.slam.frontend.smoother.smoother import Smoother
 from lsq_ros.slam.frontend.tracking.pixels import locate_pixels
-from lsq_ros.slam.records import new_trajectory_id
+from lsq_ros.slam.records import Keyframe, Observation, new_trajectory_id
 from lsq_ros.slam.scans import ImuMeasurement, PixelScan, Scan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -53,6 +54,7 @@ class Frontend:
         self._preprocessor = Preprocessor()
         self._masks: defaultdict[str, SelfMask] = defaultdict(SelfMask)
         self._smoother = Smoother(self._config)
+        self._landmarks = LandmarkFeed(config, robot)
         self._monitor = SensorMonitor(self._smoother)
         self._start(new_trajectory_id() if trajectory is None else trajectory)
 
@@ -70,12 +72,14 @@ class Frontend:
             return self._refuse(scan.stamp, T_wheel_base, str(error), started)
         new = self._next_trajectory() if jumped_back else NO_KEYFRAME
 
+        self._smoother.landmarks.add(self._landmarks.points_for(scan, T_base_sensor, sweep.middle))
         step = self._odometer.step(scan, sweep, T_base_sensor, T_wheel_base, located)
         if step.first is not None:
             new = self._add_keyframe(step.first)
         self._keyframes.advance(step.scan.uncertainty)
         if not (step.lost or step.skipped):
             self._last = step.scan
+            self._landmarks.keep_reflectors(scan.stamp, step.twist)
             self._learn_mask(whole, step.scan, step.wheel_step)
             if new is NO_KEYFRAME and self._keyframes.is_due(step.scan, self._config):
                 new = self._add_keyframe(step.scan)
@@ -93,6 +97,13 @@ class Frontend:
         """Takes wheel odometry as a stream, in place of `T_wheel_base`. Only then can its clock be corrected."""
         self._smoother.wheels.add(measurement)
 
+    def add_landmark(self, observation: Observation) -> None:
+        """Takes an observation of a fixed landmark, and passes it on, numbered, in a later result's `observations`.
+
+        A point or a pose with an id also corrects the odometry, if it comes within 0.6 s of the scan of its time.
+        """
+        self._landmarks.add(observation)
+
     def extrapolate(self, after: int = 0) -> Extrapolation | None:
         """The pose at the newest sample of the IMU or the wheels, if that is later than the last scan and `after`."""
         return self._odometer.extrapolate(after) if self._last else None
@@ -106,6 +117,7 @@ class Frontend:
         """Takes new settings from the next scan on, and keeps the trajectory."""
         resized = config.frontend.voxel_size not in (0.0, self._config.voxel_size)
         self._config = config.frontend
+        self._landmarks.config = config
         self._smoother.reconfigure(self._config)
         self._odometer.tracker.reconfigure(self._config)
         if resized and self._last:
@@ -120,7 +132,9 @@ class Frontend:
             return None
         keyframe, constraints = self._add_keyframe(self._last)
         reference = self._reference(result.T_odom_base)
-        return replace(result, keyframe=keyframe, constraints=constraints, **reference)
+        return replace(
+            result, keyframe=keyframe, constraints=constraints, observations=self._observations(keyframe), **reference
+        )
 
     def _start(self, trajectory: int) -> None:
         self._odometer = Odometer(self._config, self._smoother, self._monitor, self.counts)
@@ -172,6 +186,9 @@ class Frontend:
             constraints.append(self._keyframes.gravity_constraint(tilt[0], max(tilt[1], _MIN_TILT_SIGMA)))
         return keyframe, constraints
 
+    def _observations(self, keyframe: Keyframe | None) -> list[Observation]:
+        return self._landmarks.take_observations(self._keyframes.trajectory, keyframe)
+
     def _reference(self, T_odom_base: Floats) -> dict[str, Any]:
         latest = self._keyframes.latest
         return {
@@ -214,6 +231,7 @@ class Frontend:
             degenerate_directions=uncertainty.directions,
             keyframe=new[0],
             constraints=list(new[1]),
+            observations=self._observations(new[0]),
             registration=step.registration,
             seconds=time.perf_counter() - started,
             **self._reference(step.scan.T_odom_base),

@@ -1,10 +1,11 @@
 """What the front-end says about a scan."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 from lsq_ros.registration import RegistrationResult
-from lsq_ros.slam.records import Constraint, Keyframe
+from lsq_ros.slam.records import Constraint, Keyframe, Observation
 from lsq_ros.support.arrays import Floats
 
 Status = Literal["tracking", "degenerate", "lost", "refused"]
@@ -22,6 +23,7 @@ class FrontendResult:
             sweep with point times comes with the second, which gives the velocity to deskew it.
         reference_key: the latest keyframe, in which this scan is at `T_reference_base`; None before the first.
         seconds: the time from decoded points to this result.
+        observations: of tags and reflectors, for the back-end.
     """
 
     stamp: int
@@ -38,6 +40,7 @@ class FrontendResult:
     T_reference_base: Floats
     registration: RegistrationResult | None
     seconds: float
+    observations: Sequence[Observation] = ()
 
 
 class Extrapolation(NamedTuple):

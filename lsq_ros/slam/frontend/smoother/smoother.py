@@ -13,6 +13,7 @@ from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration import RegistrationResult
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.smoother.inertial import Inertial, InertialStep
+from lsq_ros.slam.frontend.smoother.landmarks import Landmarks
 from lsq_ros.slam.frontend.smoother.motion_model import MotionModel
 from lsq_ros.slam.frontend.smoother.wheels import AXES, Wheels, WheelStep
 from lsq_ros.slam.frontend.smoother.window import Timing, Window
@@ -85,6 +86,7 @@ class Smoother:
         self.motion_model = MotionModel(config)
         self.wheels = Wheels(config)
         self.inertial = Inertial(config)
+        self.landmarks = Landmarks()
         self.start(np.eye(4), np.zeros(6))
 
     def reconfigure(self, config: FrontendConfig) -> None:
@@ -179,6 +181,7 @@ class Smoother:
                 start = se3_matrix.reset_along(scan.T_fixed_moving, forecast.T_odom_base, scan.null_space_projector)
                 window.graph.set_value(window.keys["pose"], se3_matrix.to_value(start))
             window.solve(6 if surprising else 1 if forecast.imu is None else 2)
+            self.landmarks.update(window, forecast.timing, forecast.velocity_sigma, planar=len(embed) == 3)
 
         T_odom_base = window.T_odom_base
         joint = window.covariance("last pose", "pose", "twist")
@@ -190,7 +193,10 @@ class Smoother:
             variances, directions = np.linalg.eigh(growth)
             added = directions * np.maximum(variances, 0.0) @ directions.T
         by_poses = np.hstack([-carry, np.eye(6)])
-        self._learn(forecast, T_odom_base, by_poses @ joint[:12, :12] @ by_poses.T, scan is not None)
+        step_covariance = by_poses @ joint[:12, :12] @ by_poses.T
+        if self.landmarks:  # They stop the covariance from growing, but each step still has their noise.
+            added = added + degenerate @ step_covariance @ degenerate.T
+        self._learn(forecast, T_odom_base, step_covariance, scan is not None)
         window.forget("last pose")
         if overruled is not forecast:
             for sensor, step in ((self.wheels, overruled.wheels), (self.inertial, overruled.imu)):
@@ -206,7 +212,7 @@ class Smoother:
         Along the directions that the 6×6 projector `degenerate` selects, the local map is built from the estimate and
         so shares its error. When the share `renewed` of the map is new, the error against the map shrinks by as much.
         """
-        if degenerate is not None and renewed and degenerate.any():
+        if degenerate is not None and renewed and degenerate.any() and not self.landmarks:
             scaling = np.eye(12)
             scaling[:6, :6] -= renewed * degenerate
             self.window.scale_pose_error(scaling[:6, :6])
