@@ -14,12 +14,14 @@ from lsq_ros.slam.frontend.smoother.smoother import Forecast
 from lsq_ros.slam.frontend.tracking.aligner import Alignment
 from lsq_ros.support.arrays import Floats
 
-# Costs are in nats. A scan's points err together, so a perfect fit is worth this much, not a few nats for each point.
-FIT_NATS = 50.0
+# Costs are in nats. A perfect fit is worth the first for each point, since a few points also fit by chance.
+# It is worth the second at most, since a scan's points err together.
+_POINT_NATS = 0.35
+_MAX_FIT_NATS = 50.0
 # A point in space that the other scan saw as empty weighs this many times as much as one that matches.
 _CONTRADICTION_WEIGHT = 2.0
-# To overrule a direction costs this times the root of the share of the points that support it: 4 nats for 0.4%.
-_SUPPORT_NATS = 60.0
+# To overrule a direction costs this share of a perfect fit, times the root of the share of the points that support it.
+_SUPPORT_WEIGHT = 1.2
 # The cost of taking wheels and IMU to be wholly wrong for a step.
 SENSOR_FAULT_NATS = 30.0
 # The tails of a forecast's error, as the widths of Cauchy kernels. A motion model is wrong more often than a sensor.
@@ -67,7 +69,7 @@ class Hypothesis:
     def cost(self) -> float:
         """The negative log-likelihood, up to a constant."""
         evidence = self.alignment.result.fit - _CONTRADICTION_WEIGHT * self.contradiction
-        return self.penalty + surprise(self.forecast, self.chi2) - FIT_NATS * evidence
+        return self.penalty + surprise(self.forecast, self.chi2) - fit_nats(self.forecast) * evidence
 
     def with_sensors_overruling(self) -> "Hypothesis":
         """The same alignment, but for the directions in which it is far from the forecast."""
@@ -81,7 +83,8 @@ class Hypothesis:
         if not contested.any():
             return self
         rest = without_directions(result, contested)
-        penalty = self.penalty + _SUPPORT_NATS * float(np.sqrt(result.constrained.support[contested]).sum())
+        support = float(np.sqrt(result.constrained.support[contested]).sum())
+        penalty = self.penalty + _SUPPORT_WEIGHT * fit_nats(self.forecast) * support
         return replace(self, measurement=rest, chi2=_innovation_chi2(self.forecast, rest), penalty=penalty)
 
 
@@ -110,6 +113,12 @@ class LastView:
             points = sweep.deskewed(velocity)
             self._views[sweep] = (points[sweep.sample], FreeSpace([points], sweep.origin[None], sweep.planar))
         return self._views[sweep]
+
+
+def fit_nats(forecast: Forecast) -> float:
+    """What a perfect fit of the forecast's sweep is worth."""
+    assert forecast.sweep is not None
+    return min(_POINT_NATS * len(forecast.sweep.sample), _MAX_FIT_NATS)
 
 
 def surprise(forecast: Forecast, chi2: float) -> float:

@@ -274,4 +274,4 @@ def _least_cost(forecast: Forecast, start: Floats, usual_fit: float) -> float:
     offset = se3_matrix.local_coordinates(forecast.T_odom_base, start)
     chi2 = float((offset**2 / forecast.covariance.diagonal()).sum()) / 4
     motion = min(hypotheses.surprise(forecast, chi2), hypotheses.SENSOR_FAULT_NATS)
-    return motion - hypotheses.FIT_NATS * min(usual_fit + 0.4, 1.0)
+    return motion - hypotheses.fit_nats(forecast) * min(usual_fit + 0.4, 1.0)
