@@ -39,6 +39,7 @@ def _describe(path: Path, findings: Findings) -> str:
         "Topics": format_table([tuple(topic.values()) for topic in findings.topics]),
         "Uses": format_table(list(findings.uses.items())),
         "Missing": "\n".join(findings.missing),
+        "Sensor checks": "\n".join(finding["message"] for finding in findings.findings),
         "Commands": "\n".join(findings.commands),
     }
     text = "\n\n".join(f"{title}\n{indent(body, '  ')}" for title, body in sections.items() if body)

@@ -21,6 +21,7 @@ from lsq_ros.cli.common import (
     topic_settings,
 )
 from lsq_ros.evaluation.metrics import headline
+from lsq_ros.evaluation.run import verdict_of
 from lsq_ros.geometry import se2
 from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.io.sources import open_source
@@ -80,7 +81,7 @@ def replay(
 
 
 def describe_run(summary: dict[str, Any], output: Path) -> str:
-    """The main figures of a summary, and where the report is."""
+    """The main figures of a summary, where the report is, and the verdict."""
     troubles = ("dropped", "lost", "degenerate", "irregular_stamps", "clock_jumps")
     details = ", ".join(f"{name.replace('_', ' ')}: {summary[name]}" for name in troubles if summary[name])
     rows = [
@@ -96,7 +97,11 @@ def describe_run(summary: dict[str, Any], output: Path) -> str:
     if errors := summary.get("errors"):
         figures = f"{headline(errors):.3f} m (odometry alone: {headline(summary['odometry_errors']):.3f} m)"
         rows.append(("ATE" if "ate" in errors else "relations", figures))
-    return format_table([*rows, ("report", str(output / "report.html"))])
+    table = format_table([*rows, ("report", str(output / "report.html"))])
+    if "sound" not in summary:
+        return table
+    sentence, details = verdict_of(summary)
+    return "\n".join([table, "", sentence, *(f"  {line}" for line in details)])
 
 
 def _read_pose(text: str) -> Floats:

@@ -1,5 +1,6 @@
 """The results of a replay, from which the report is drawn."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -7,7 +8,10 @@ import numpy as np
 
 from lsq_ros.config import Config
 from lsq_ros.io.trajectories import Relations, Trajectory
+from lsq_ros.slam.maps.occupancy import OccupancyGrid
 from lsq_ros.support.arrays import Floats, Ints
+
+_MAX_LISTED_DOUBTS = 6  # More would push the map off the screen.
 
 
 @dataclass(frozen=True)
@@ -47,3 +51,15 @@ class Run:
     truth: Trajectory | Relations | None = None
     T_base_sensor: Floats = field(default_factory=lambda: np.eye(4))
     observations: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
+    grid: OccupancyGrid | None = None
+
+
+def verdict_of(summary: Mapping[str, Any]) -> tuple[str, list[str]]:
+    """A sentence on whether the map looks sound; then the places in doubt, and what the sensor checks found."""
+    doubts = [doubt["message"] for doubt in summary.get("doubts", [])]
+    subject = "The trajectory" if "localized_keyframes" in summary else "The map"
+    places = "one place" if len(doubts) == 1 else f"{len(doubts)} places"
+    sentence = f"{subject} is not to be trusted in {places}." if doubts else f"{subject} looks sound."
+    if len(doubts) > _MAX_LISTED_DOUBTS:
+        doubts[_MAX_LISTED_DOUBTS:] = [f"summary.json has the other {len(doubts) - _MAX_LISTED_DOUBTS}."]
+    return sentence, doubts + [finding["message"] for finding in summary.get("findings", [])]

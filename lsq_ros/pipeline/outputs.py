@@ -22,6 +22,7 @@ from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.io.sources import Source
 from lsq_ros.io.trajectories import Trajectory, write_tum
 from lsq_ros.pipeline.pipeline import Pipeline
+from lsq_ros.pipeline.verdict import doubts_of
 from lsq_ros.slam.backend import Backend
 from lsq_ros.solver import Covariance
 from lsq_ros.support.arrays import Floats, Keys
@@ -86,6 +87,8 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
             "The map has %d parts that no loop closure connects, so their relative poses are arbitrary.",
             statistics.pieces,
         )
+    doubts = doubts_of(pipeline, trajectory)
+    summary |= {"sound": not doubts, "doubts": doubts, "findings": list(map(asdict, pipeline.frontend.findings))}
     if truth is not None:
         truth = _stamp_like(truth, trajectory, interrupted)
         summary |= _scores(pipeline, trajectory, odometry, truth)
@@ -106,6 +109,7 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         truth=truth if summary.get("errors") else None,
         T_base_sensor=pipeline.T_base_sensor,
         observations=np.array(observations, np.int64).reshape(-1, 2),
+        grid=backend.occupancy_grid() if source.sensor == "laser2d" else None,
     )
 
 

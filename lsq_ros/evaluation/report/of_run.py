@@ -10,8 +10,8 @@ import numpy as np
 
 from lsq_ros.evaluation import metrics
 from lsq_ros.evaluation.report import page
-from lsq_ros.evaluation.report.page import Card, Chart, Layer, Page, Series, metres
-from lsq_ros.evaluation.run import Run
+from lsq_ros.evaluation.report.page import Card, Chart, Layer, Page, Series, Verdict, metres
+from lsq_ros.evaluation.run import Run, verdict_of
 from lsq_ros.io.trajectories import Relations, Trajectory
 from lsq_ros.support.arrays import Floats, Ints
 
@@ -47,6 +47,8 @@ def write_report(run: Run, path: str | Path) -> None:
         points=run.map_points,
         track=np.column_stack([seconds, positions]),
         upright=_R_LEVEL_OPTICAL if base_is_optical else np.eye(3),
+        verdict=Verdict(run.summary["sound"], *verdict_of(run.summary)) if "sound" in run.summary else None,
+        grid=run.grid,
         tables={
             "Accuracy": list(_accuracy_rows(run.summary)),
             "Trouble with the input": list(_trouble_rows(run.summary)),
@@ -94,6 +96,11 @@ def _layers(run: Run) -> Iterator[Layer]:
     yield Layer("Keyframes", "dots", page.AFTER, keyframes, shown=bool(len(run.landmarks)))
     yield Layer("Loops", "segments", page.LOOP, keyframes[np.asarray(run.loops, int)].reshape(-1, 6))
     yield Layer("Landmarks", "dots", page.MARK, run.landmarks)
+    in_doubt = np.zeros(len(run.trajectory), bool)
+    seconds = _seconds(run, run.trajectory.stamps)
+    for doubt in run.summary.get("doubts", []):
+        in_doubt |= (seconds >= doubt["from"] - 0.05) & (seconds <= doubt["to"] + 0.05)
+    yield Layer("In doubt", "dots", page.ALARM, run.trajectory.poses[in_doubt, :3, 3])
     for status, colour in (("degenerate", page.PLAIN), ("lost", page.ALARM)):
         stamps = np.array([frame.stamp for frame in run.frames if frame.status == status], np.int64)
         positions = run.trajectory.poses[np.isin(run.trajectory.stamps, stamps), :3, 3]

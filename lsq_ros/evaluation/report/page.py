@@ -1,6 +1,7 @@
 """The parts of a report, and their rendering. Users' text only ever passes through Jinja's escaping."""
 
 import base64
+import io
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from importlib.resources import files
@@ -10,9 +11,11 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from jinja2 import Environment, PackageLoader
 from numpy.typing import ArrayLike
+from PIL import Image
 
 from lsq_ros.config import Config, settings
 from lsq_ros.config.files import yaml_scalar
+from lsq_ros.slam.maps.occupancy import OccupancyGrid
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
 from lsq_ros.support.version import __version__
@@ -29,6 +32,8 @@ ALARM = "#ff4040"
 PLAIN = "#58b7ff"
 # Points on the map. These take 4 MB of the page, and a laptop's browser still turns them smoothly.
 _MAX_MAP_POINTS = 500_000
+# The grid's unknown, free and occupied cells, as RGBA.
+_GRID_PALETTE = (0, 0, 0, 0, 38, 50, 72, 255, 230, 240, 255, 255)
 # Samples of one curve: more than a chart has pixels across.
 _MAX_CHART_SAMPLES = 3000
 
@@ -80,6 +85,14 @@ class Picture(NamedTuple):
     png: bytes
 
 
+class Verdict(NamedTuple):
+    """Whether the result can be trusted, in a sentence, with the details."""
+
+    sound: bool
+    sentence: str
+    details: list[str]
+
+
 @dataclass
 class Page:
     """A whole report.
@@ -99,6 +112,8 @@ class Page:
     upright: Floats = field(default_factory=lambda: np.eye(3))
     pictures: list[Picture] = field(default_factory=list)
     tables: dict[str, Sequence[tuple[str, ...]]] = field(default_factory=dict)
+    verdict: Verdict | None = None
+    grid: OccupancyGrid | None = None
 
     def write(self, path: str | Path) -> None:
         """Renders the page into one file."""
@@ -123,6 +138,7 @@ class Page:
         points = self.points[np.random.default_rng(0).permutation(len(self.points))[:_MAX_MAP_POINTS]]
         return {
             "points": _quantised((points - origin) @ self.upright.T),
+            "grid": None if self.grid is None else _grid_image(self.grid, origin),
             "track": _floats(np.column_stack([self.track[:, 0], (self.track[:, 1:] - origin) @ self.upright.T])),
             "layers": [layer._replace(rows=self._to_view(layer, origin))._asdict() for layer in layers],
             "charts": [
@@ -151,6 +167,15 @@ def _base64(data: bytes) -> str:
 
 def _floats(array: ArrayLike) -> str:
     return _base64(np.ascontiguousarray(array, "<f4").tobytes())
+
+
+def _grid_image(grid: OccupancyGrid, origin: Floats) -> dict[str, Any]:
+    image = Image.fromarray((np.sign(grid.cells) + 1).astype(np.uint8))
+    image.putpalette(_GRID_PALETTE, "RGBA")
+    file = io.BytesIO()
+    image.save(file, "PNG")
+    corner = [grid.origin[0] - origin[0], grid.origin[1] - origin[1], -origin[2]]
+    return {"png": _base64(file.getvalue()), "corner": corner, "cell": grid.resolution}
 
 
 def _quantised(points: Floats) -> dict[str, Any]:

@@ -22,5 +22,5 @@ def inspect_path(path: str | Path, config: Config) -> Findings:
     if kind:
         return {"store": inspect_store, "graph": inspect_graph, "truth": inspect_truth}[kind](found)
     if (found.is_file() or found.is_dir()) and is_bag(found):
-        return inspect_bag(open_bag(found), config.input)
-    return inspect_source(open_source(found, config), found)
+        return inspect_bag(open_bag(found), config.input, config)
+    return inspect_source(open_source(found, config), found, config)

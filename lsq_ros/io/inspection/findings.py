@@ -11,6 +11,7 @@ class Findings:
 
     `holds` has facts about the file by name, and `topics` a row for each topic of a bag. `uses` says what a replay
     would take from it, `missing` lists problems in words, and `commands` are shell commands to try.
+    `findings` are those of the front-end's sensor checks.
     """
 
     kind: str
@@ -19,6 +20,7 @@ class Findings:
     uses: dict[str, str] = field(default_factory=dict)
     missing: list[str] = field(default_factory=list)
     commands: list[str] = field(default_factory=list)
+    findings: list[dict[str, Any]] = field(default_factory=list)
 
     def suggest(self, *words: object) -> None:
         """Adds a command, with names from the file quoted for the shell."""

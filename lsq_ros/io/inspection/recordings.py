@@ -5,10 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
+from lsq_ros.config import Config
 from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.bags import Bag
 from lsq_ros.io.inspection.findings import Findings
+from lsq_ros.io.inspection.sensors import check_sensors
 from lsq_ros.io.sources import Source
 from lsq_ros.io.sources.bag import BagSource
 from lsq_ros.io.sources.bag_topics import CLOUD, IMAGE, LASER
@@ -20,15 +22,16 @@ from lsq_ros.support.errors import InputError
 _SAMPLED_SCANS = 20
 
 
-def inspect_source(source: Source, path: Path) -> Findings:
-    """Inspects a CARMEN log or a folder."""
+def inspect_source(source: Source, path: Path, settings: Config | None = None) -> Findings:
+    """Inspects a CARMEN log or a folder. With `settings`, its sensors are checked against each other."""
     findings = Findings("recording")
     _sample(source, findings)
+    _check(source, settings, findings)
     findings.suggest("lsq", "replay", path, "-o", "run")
     return findings
 
 
-def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
+def inspect_bag(bag: Bag, config: InputConfig, settings: Config | None = None) -> Findings:
     """Inspects a bag. One that cannot be replayed is still listed, with the reason."""
     seconds = (bag.end - bag.start) * 1e-9
     findings = Findings("bag", {"seconds": round(seconds, 3), "messages": sum(t.count for t in bag.topics.values())})
@@ -37,6 +40,7 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
     try:
         source = BagSource(bag, config)
         _sample(source, findings)
+        _check(source, settings, findings)
     except InputError as error:
         findings.missing.append(str(error).partition(" Its topics:")[0])
         return findings
@@ -49,10 +53,10 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
         findings.missing.append(f"tf has no chain {config.base_frame} → {survey.frame}, so poses are the sensor's own.")
     findings.missing += [f"{text}." for text in survey.unplaced.values()]
 
-    settings = [
+    changed = [
         f"input.{key}={value}" for key, value in config.model_dump(exclude_defaults=True).items() if key != "topic"
     ]
-    options = [word for setting in settings for word in ("--set", setting)]
+    options = [word for setting in changed for word in ("--set", setting)]
     findings.suggest("lsq", "replay", bag.path, "-o", "run", "--topic", chosen.topic, *options)
     if survey.scans.type not in (CLOUD, LASER, IMAGE):
         findings.missing.append(f"The node takes no {survey.scans.type}: on the robot, publish PointCloud2 or Image.")
@@ -70,6 +74,14 @@ def inspect_bag(bag: Bag, config: InputConfig) -> Findings:
     findings.suggest("ros2", "launch", "lsq_ros", "replay.launch.py", f"bag:={bag.path}", *words)
     findings.suggest("ros2", "launch", "lsq_ros", "slam.launch.py", *words)
     return findings
+
+
+def _check(source: Source, settings: Config | None, findings: Findings) -> None:
+    if settings is None:
+        return
+    scans, findings.findings = check_sensors(source, settings)
+    if scans:
+        findings.holds["sensor checks"] = f"{len(findings.findings) or 'no'} finding(s) in the first {scans} scans"
 
 
 def _sample(source: Source, findings: Findings) -> None:

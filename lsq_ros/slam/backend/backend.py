@@ -16,6 +16,7 @@ from lsq_ros.slam.backend.snapshot import Poses, Snapshot
 from lsq_ros.slam.backend.status import BackendUpdate, Statistics
 from lsq_ros.slam.backend.storage.sequences import Sequences, Stream
 from lsq_ros.slam.maps import OccupancyGrid
+from lsq_ros.slam.maps.drawing import PosedKeyframes
 from lsq_ros.slam.records import Constraint, GnssFix, Keyframe, KnownLandmark, Observation, index_of, trajectory_of
 from lsq_ros.solver import Graph, Result
 from lsq_ros.support.arrays import Floats
@@ -254,6 +255,10 @@ class Backend(Session):
     def constraint_chi2(self) -> Floats:
         """See `Snapshot.constraint_chi2`."""
         return self._view().constraint_chi2()
+
+    def posed_keyframes(self) -> PosedKeyframes:
+        """The keyframes that the map is drawn from, with their optimised poses and their points."""
+        return self._mapper.drawable_keyframes()
 
     def point_map(self) -> Floats:
         """(n, 3) points in the map frame, one for each voxel."""

@@ -29,6 +29,10 @@ class MapView {
     this.points = Float32Array.from(unpack(cells, Uint16Array), (cell, i) => low[i % 3] + cell * step[i % 3]);
     this.layers = data.layers.map(layer => ({ ...layer, rows: unpack(layer.rows, Float32Array) }));
     this.cloud = { name: "Map", colour: "#32bee1", shown: true };
+    if (data.grid) {
+      this.grid = { ...data.grid, name: "Grid", colour: "#e6f0ff", shown: true, image: new Image() };
+      Object.assign(this.grid.image, { onload: () => this.redraw(), src: `data:image/png;base64,${data.grid.png}` });
+    }
     [this.floor, this.top] = quantiles(this.points, 3, 2, [0.01, 0.995]);
     this.flat = this.top - this.floor < 0.05;
     this.cutAt(this.ceilingCut());
@@ -105,6 +109,7 @@ class MapView {
     const [right, up] = this.axes(), [cx, cy, cz] = this.centre, [width, height] = [canvas.clientWidth, canvas.clientHeight];
     const along = (axis, rows, i) => this.scale * (axis[0] * (rows[i] - cx) + axis[1] * (rows[i + 1] - cy) + axis[2] * (rows[i + 2] - cz));
     const place = (rows, i) => [width / 2 + along(right, rows, i), height / 2 - along(up, rows, i)];
+    this.drawBehind(context, place);
     const ellipsesFirst = [...this.layers].sort((a, b) => (b.kind === "ellipses") - (a.kind === "ellipses"));
     for (const layer of ellipsesFirst.filter(layer => layer.shown)) this.drawLayer(context, layer, place);
     if (this.robot) {
@@ -115,9 +120,28 @@ class MapView {
     this.drawScaleBar(context, height);
   }
 
+  // The grid and then the background go behind the points, which are already drawn.
+  drawBehind(context, place) {
+    context.save();
+    context.globalCompositeOperation = "destination-over";
+    if (this.grid?.shown && this.grid.image.complete) this.drawGrid(context, place);
+    context.fillStyle = `rgb(${BACKGROUND})`;
+    context.fillRect(0, 0, this.canvas.clientWidth, this.canvas.clientHeight);
+    context.restore();
+  }
+
+  drawGrid(context, place) {
+    const { corner, cell, image } = this.grid, [right, up] = this.axes(), size = cell * this.scale;
+    context.save();
+    context.transform(right[0] * size, -up[0] * size, right[1] * size, -up[1] * size, ...place(corner, 0));
+    context.imageSmoothingEnabled = size < 1;
+    context.drawImage(image, 0, 0);
+    context.restore();
+  }
+
   drawCloud(ratio) {
     const { width, height } = this.canvas, image = new ImageData(width, height), { points, colours, cut } = this;
-    const pixels = new Uint32Array(image.data.buffer).fill(pixel(BACKGROUND));
+    const pixels = new Uint32Array(image.data.buffer);
     if (!this.cloud.shown) return image;
     const depths = new Float32Array(pixels.length).fill(-Infinity), scale = this.scale * ratio, [cx, cy, cz] = this.centre;
     const [[rx, ry], [ux, uy, uz], [nx, ny, nz]] = this.axes();
@@ -184,16 +208,14 @@ class MapView {
     let last = [Infinity, 0];
     for (let i = 0; i < rows.length; i += 12) {
       const [x, y] = place(rows, i);
-      if (Math.hypot(x - last[0], y - last[1]) < 26) continue;
-      last = [x, y];
       const form = (a, b) => a.reduce((sum, ai, m) => sum + ai * b.reduce((inner, bi, n) => inner + bi * rows[i + 3 + 3 * m + n], 0), 0);
       const xx = form(right, right), xy = form(right, up), yy = form(up, up), spread = Math.hypot((xx - yy) / 2, xy);
       const [major, minor] = [spread, -spread].map(shift => reach * Math.sqrt(Math.max((xx + yy) / 2 + shift, 0)));
+      if (Math.hypot(x - last[0], y - last[1]) < Math.max(26, 1.5 * major)) continue;
+      last = [x, y];
       context.beginPath();
       context.ellipse(x, y, major, minor, -Math.atan2(2 * xy, xx - yy) / 2, 0, 2 * Math.PI);
-      context.globalAlpha = 0.07;
-      context.fill();
-      context.globalAlpha = 0.75;
+      context.globalAlpha = 0.6;
       context.stroke();
     }
     context.globalAlpha = 1;
