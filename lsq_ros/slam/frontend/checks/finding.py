@@ -13,7 +13,8 @@ class Finding:
     Attributes:
         stamp: of the scan at which it was first found.
         value: seconds for a clock offset, degrees for a mount, the reported ÷ the true value for units, metres for a
-            reset, the share of the scan for the robot's own body, and the multiple of the stated noise otherwise.
+            reset, and the share of the scan for the robot's own body. For a disagreement it is the share of the way
+            for wheels, and the multiple of the stated noise for an IMU.
         corrected: whether the front-end makes up for it from then on.
         message: the cause and the way out, in words.
     """

@@ -58,6 +58,8 @@ class Stretches:
         correlation = by_scans.T @ by_sensor / ratio
         singular_values = np.linalg.svd(correlation, compute_uv=False)
         complete = bool(singular_values[1] > 0.05 * singular_values[0])
-        rotation = so3.nearest(correlation + (0.0 if complete else 0.02 * singular_values[0]) * np.eye(3))
+        rotation = so3.to_matrix(
+            so3.nearest(correlation + (0.0 if complete else 0.02 * singular_values[0]) * np.eye(3))
+        )
         errors = np.linalg.norm(by_scans - by_sensor @ rotation.T / ratio, axis=1) / lengths
         return (1 / ratio, rotation, complete) if np.median(errors) < _MAX_SCATTER else None

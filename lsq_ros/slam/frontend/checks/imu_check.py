@@ -20,6 +20,9 @@ _MIN_RATE = 0.1
 # A scale within this factor, or an angle within this (15°), may come from a bias or from the scans' own error.
 _MAX_SCALE = 1.35
 _MAX_ANGLE = 0.26
+# The IMU disagrees once its learned noise has been this multiple of the stated one for so many scans.
+_MAX_NOISE_SCALE = 30.0
+_DISAGREEING_SCANS = 100
 _DEGREES_PER_RADIAN = math.degrees(1.0)
 
 
@@ -27,13 +30,13 @@ class ImuCheck(SensorCheck):
     """Sets the IMU's clock offset and gains, and decides whether its accelerometer is used."""
 
     name = "imu"
-    advice = "Check that it reports rad/s and m/s², and its mount in tf. If it vibrates, raise frontend.gyro_noise."
 
     def __init__(self, smoother: Smoother, report: Callable[[Finding], None]) -> None:
         super().__init__(smoother.inertial.samples, report)
         self._smoother = smoother
         self._imu = smoother.inertial
         self._turns = Stretches(_STRETCH)
+        self._disagreeing = 0
         self._scale = 1.0
         self._rotation = np.eye(3)
         self._force_scale = 0.0  # Until the accelerometer has shown gravity.
@@ -47,7 +50,7 @@ class ImuCheck(SensorCheck):
         """Takes the step by the scans, where there is one."""
         if len(self._samples) < 2:
             return
-        self._check_noise(self._imu.noise_scale)
+        self._check_noise()
         if step is None:
             return
         self._check_clock(step)
@@ -58,6 +61,16 @@ class ImuCheck(SensorCheck):
         if math.hypot(*turn) > _MIN_RATE * (end - start) and times[0] <= start and times[-1] >= end - 0.05:
             if self._turns.add(turn, rows[:, :3].mean(axis=0) * (end - start)):
                 self._check_turns()
+
+    def _check_noise(self) -> None:
+        scale = self._imu.noise_scale
+        self._disagreeing = self._disagreeing + 1 if scale > _MAX_NOISE_SCALE else 0
+        if self._disagreeing == _DISAGREEING_SCANS:
+            message = (
+                f"The IMU and the scans disagree by {scale:.0f} times its stated noise, so the scans are followed. "
+                "Check its units and its mount in tf. If it vibrates, raise frontend.gyro_noise."
+            )
+            self._find("disagreement", scale, False, message)
 
     def _check_gravity(self) -> None:
         size = float(np.median(np.linalg.norm(self._samples.rows[-200:, 3:], axis=1)))

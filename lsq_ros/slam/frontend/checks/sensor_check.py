@@ -17,9 +17,6 @@ _MIN_REPORTED_OFFSET = 0.05
 # The clock is checked after this many steps, and half as often each time that it was right, down to the second.
 _FIRST_CHECK_STEPS = 10
 _MAX_CHECK_STEPS = 40
-# A sensor disagrees once its learned noise has been this multiple of the stated one for so many steps.
-_MAX_NOISE_SCALE = 8.0
-_DISAGREEING_STEPS = 40
 
 
 class ScanStep(NamedTuple):
@@ -34,8 +31,6 @@ class SensorCheck(ABC):
     """Compares one sensor with the scans, corrects it where it can, and hands each finding to `report`."""
 
     name: str
-    # What to try if the sensor disagrees for no cause that could be found.
-    advice: str
 
     def __init__(self, samples: Samples, report: Callable[[Finding], None]) -> None:
         self._samples = samples
@@ -44,7 +39,6 @@ class SensorCheck(ABC):
         self._steps: deque[ScanStep] = deque(maxlen=MAX_STEPS)
         self._until_check = _FIRST_CHECK_STEPS
         self._check_steps = _FIRST_CHECK_STEPS
-        self._disagreeing = 0
         self._stamp = 0
 
     def before_scan(self, stamp: int) -> None:
@@ -79,15 +73,6 @@ class SensorCheck(ABC):
                 "scans'. This clock offset is corrected. Put both drivers on one clock (chrony, PTP, use_sim_time)."
             )
             self._find("clock_offset", offset if abs(offset) >= _MIN_REPORTED_OFFSET else 0.0, True, message)
-
-    def _check_noise(self, noise_scale: float) -> None:
-        self._disagreeing = self._disagreeing + 1 if noise_scale > _MAX_NOISE_SCALE else 0
-        if self._disagreeing == _DISAGREEING_STEPS:
-            message = (
-                f"The {self.name} and the scans disagree by {noise_scale:.0f} times the stated noise, "
-                f"so the scans are followed. {self.advice}"
-            )
-            self._find("disagreement", noise_scale, False, message)
 
     def _find(self, cause: Cause, value: float, corrected: bool, message: str, sensor: str = "") -> None:
         self._report(Finding(cause, sensor or self.name, self._stamp, float(value), corrected, message))

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
@@ -21,13 +22,16 @@ _MAX_ANGLE = 0.087
 # A jump is reported from this many metres or radians, and if it is over within this many steps.
 _MIN_JUMP = 0.5
 _MAX_JUMP_STEPS = 2
+# Wheels disagree if they miss most of the last so many legs of this many metres by this share. A slip is shorter.
+_LEGS = 20
+_LEG = 0.5
+_MAX_LEG_MISFIT = 0.3
 
 
 class WheelCheck(SensorCheck):
     """Sets the wheels' clock offset and gains."""
 
     name = "wheels"
-    advice = "The wheels may slip or stall. If this stays, check the wheel odometry, or raise frontend.wheel_noise."
 
     def __init__(self, smoother: Smoother, report: Callable[[Finding], None]) -> None:
         super().__init__(smoother.wheels.samples, report)
@@ -36,12 +40,13 @@ class WheelCheck(SensorCheck):
         self._drives = Stretches(_STRETCH)
         self._turns = Stretches(_STRETCH)
         self._jumps: list[WheelStep] = []
+        self._leg = np.zeros((2, 2))
+        self._misfits: deque[float] = deque(maxlen=_LEGS)
 
     def after_scan(self, step: ScanStep | None, wheels: WheelStep | None, jumped: bool) -> None:
         """Takes the step by the scans and by the wheels, where there is one, and whether the latter was a jump."""
         if wheels is not None:
             self._check_jumps(wheels, jumped)
-            self._check_noise(float(self._wheels.noise_scale.max()))
         if step is None:
             return
         self._check_clock(step)
@@ -49,8 +54,23 @@ class WheelCheck(SensorCheck):
             return
         if math.isfinite(step.twist[5]) and self._turns.add(step.twist[5:], wheels.reported[2:]):
             self._check_turns()
-        if math.isfinite(step.twist[0] + step.twist[1]) and self._drives.add(step.twist[:2], wheels.reported[:2]):
-            self._check_drives()
+        if math.isfinite(step.twist[0] + step.twist[1]):
+            self._check_agreement(step.twist[:2], wheels.step[:2])
+            if self._drives.add(step.twist[:2], wheels.reported[:2]):
+                self._check_drives()
+
+    def _check_agreement(self, by_scans: Floats, by_wheels: Floats) -> None:
+        self._leg += [by_scans, by_wheels]
+        if (length := np.linalg.norm(self._leg, axis=1).max()) < _LEG:
+            return
+        self._misfits.append(math.dist(*self._leg) / length)
+        self._leg[:] = 0.0
+        if len(self._misfits) == _LEGS and (misfit := float(np.median(self._misfits))) > _MAX_LEG_MISFIT:
+            message = (
+                f"The wheels and the scans disagree by {misfit:.0%} of the way, and not for a wrong clock, mount or "
+                "unit. The wheels may slip or stall, or the sensor may see mostly things that move."
+            )
+            self._find("disagreement", misfit, False, message)
 
     def _check_jumps(self, wheels: WheelStep, jumped: bool) -> None:
         if jumped:
@@ -112,6 +132,7 @@ class WheelCheck(SensorCheck):
 
     def _relearn(self) -> None:
         self._wheels.noise_scale = np.ones(3)
+        self._misfits.clear()
         self._smoother.window.forget("wheel calibration")
 
     def _start_over(self) -> None:
