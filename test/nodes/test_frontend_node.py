@@ -223,7 +223,7 @@ def test_a_full_outbox_is_reported_loudly(trial):
     trial.begin(ros__outbox_megabytes=0.01)
     trial.step(range(50))
     status = trial.bench.diagnosed("frontend", lambda status: int(status["lost_messages"]))
-    assert "full outbox" in status["message"] and "LOST to the map" in trial.bench.log("frontend")
+    assert "full resend buffer" in status["message"] and "LOST to the map" in trial.bench.log("frontend")
 
 
 def test_transforms_are_predicted_between_scans_and_stop_when_scans_do(trial):

@@ -77,7 +77,7 @@ class FrontendNode(ManagedNode):
             buffer = sender.buffer
             values |= {"unacknowledged": buffer.unacknowledged, "resent": sender.resent, "lost_messages": buffer.lost}
             if buffer.lost:
-                error = f"{buffer.lost} messages left the full outbox (the resend buffer) before a back-end had them."
+                error = f"{buffer.lost} messages left the full resend buffer before a back-end had them."
             warning = warning or sender.problem
         return self._health.status(error, warning, last.status if last else "waiting for scans", values)
 
