@@ -53,7 +53,8 @@ class Landmarks:
         self._unnamed = count(-1, -1)
 
     def __bool__(self) -> bool:
-        return bool(self._seen)
+        """Whether any landmark is in the window, or about to enter it."""
+        return bool(self._seen) or any(self._scans)
 
     def add(self, points: list[LandmarkPoint]) -> None:
         """Takes what was seen around the next scan."""

@@ -41,6 +41,7 @@ class Forecast:
         step: the (6,) twist that leads there from `T_odom_last`.
         velocity: the (6,) twist by which `sweep` is still to be deskewed, with its `velocity_sigma`.
         wheels: the wheels' step if it is a factor, and `imu` likewise.
+        has_landmarks: tags or reflectors will measure the pose once the scan is in.
     """
 
     window: Window
@@ -55,6 +56,7 @@ class Forecast:
     wheels: WheelStep | None = None
     imu: InertialStep | None = None
     imu_factor: int | None = None
+    has_landmarks: bool = False
 
     @property
     def has_sensors(self) -> bool:
@@ -147,6 +149,7 @@ class Smoother:
             wheels=wheels,
             imu=imu,
             imu_factor=imu_factor,
+            has_landmarks=bool(self.landmarks),
         )
         return forecast if imu is None else self._deskewed(forecast)
 

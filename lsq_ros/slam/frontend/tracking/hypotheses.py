@@ -62,7 +62,7 @@ class Hypothesis:
         cls, forecast: Forecast, alignment: Alignment, contradiction: float = 0.0, penalty: float = 0.0
     ) -> "Hypothesis":
         """The hypothesis that takes all of an alignment."""
-        measurement = alignment.result if forecast.dead_reckons else alignment.unfiltered
+        measurement = alignment.result if forecast.dead_reckons or forecast.has_landmarks else alignment.unfiltered
         return cls(forecast, alignment, measurement, _innovation_chi2(forecast, measurement), contradiction, penalty)
 
     @property
