@@ -112,6 +112,7 @@ NAMES: dict[str, str] = {
     "evaluation.rehearsal.rehearse": "pipeline.solver_warmup.warm_up_solver",
     "evaluation.run.Frame": "evaluation.run.ScanRecord",
     "evaluation.sweep.TIE": "evaluation.sweep.TIE_RATIO",
+    "factors.initial.chordal.Linear": "factors.initial.equations.Linear",
     "geometry.scalar.conjugate": "geometry.scalar.inverse",
     "geometry.scalar.multiply": "geometry.scalar.compose",
     "io.messages.point_times.LONGEST_SWEEP": "io.messages.point_times.MAX_SWEEP_SECONDS",

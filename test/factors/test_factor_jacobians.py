@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 from lsq_ros.factors import bundle, calibration, landmarks, pose_metrics, priors, projection, similarity
-from lsq_ros.factors.initial.chordal import Linear
+from lsq_ros.factors.initial.equations import Linear
 from lsq_ros.factors.pose_pose import Between2, Between3
 from lsq_ros.factors.variables import SE2, SE3, Point3
 from lsq_ros.geometry import se2, se3, sim3, so3

@@ -5,20 +5,17 @@ Loops that landmarks close enter in one of two ways: as turns between the places
 joining the relaxation. The second needs only one landmark a loop, but in space it lets a long, flat route shear.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from lsq_ros.config.solver import SolverConfig
 from lsq_ros.factors.initial.breadth_first import Tree, grow
+from lsq_ros.factors.initial.equations import LinearEquations
 from lsq_ros.factors.initial.placement import locate_points
 from lsq_ros.factors.initial.shared_landmarks import turns_from_landmarks
 from lsq_ros.factors.initial.skeleton import Guess, Links, Skeleton, weights
-from lsq_ros.factors.variables import vector
 from lsq_ros.geometry import so3
-from lsq_ros.solver import Factor, Graph, Solver, Variable
+from lsq_ros.solver import Graph
 from lsq_ros.support.arrays import Bools, Floats, Ints
 
 
@@ -46,54 +43,6 @@ def chordal_guess(skeleton: Skeleton, tree: Tree, with_positions: bool) -> Guess
         sighted = np.isin(np.arange(len(points)), skeleton.sightings.target)
         points[~sighted] = locate_points(skeleton, poses, skeleton.fixed_points)[~sighted]
     return Guess(poses, points)
-
-
-@dataclass(frozen=True)
-class Linear(Factor):
-    """The equation second = A·first + c between two vectors. A measurement row is the matrix [A c], flattened."""
-
-    first_dim: int
-    second_dim: int
-
-    @property
-    def variables(self) -> tuple[type[Variable], ...]:  # type: ignore[override]
-        return vector(self.first_dim), vector(self.second_dim)
-
-    def linearize(self, first: Floats, second: Floats, measurement: Floats) -> tuple[Floats, Floats]:
-        matrix = measurement.reshape(len(first), self.second_dim, self.first_dim + 1)
-        jacobian = np.empty((len(first), self.second_dim, self.first_dim + self.second_dim))
-        jacobian[:, :, : self.first_dim], jacobian[:, :, self.first_dim :] = matrix[:, :, :-1], -np.eye(self.second_dim)
-        return np.einsum("nij,nj->ni", matrix[:, :, :-1], first) + matrix[:, :, -1] - second, jacobian
-
-
-class _Equations:
-    """Linear equations over a vector for each pose and for each point, to be solved for several anchor values."""
-
-    def __init__(self, pose_dim: int, anchors: Bools, point_dim: int = 1, pins: Bools | None = None) -> None:
-        self._graph = Graph()
-        self._solver = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1))
-        self._held = [anchors] if pins is None or not len(pins) else [anchors, pins]
-        self._keys = []
-        for held, dim, start in zip(self._held, (pose_dim, point_dim), (0, len(anchors)), strict=False):
-            keys = np.arange(start, start + len(held), dtype=np.uint64)
-            self._graph.add_variables(vector(dim), keys, np.zeros((len(keys), dim)), fixed=held)
-            self._keys.append(keys)
-
-    def add(self, first: Ints, second: Ints, matrix: Floats, offset: Floats | float, information: Floats) -> None:
-        """Adds second = matrix·first + offset. Points are numbered after the poses."""
-        count, rows, columns = len(first), *matrix.shape[-2:]
-        if count:
-            measurement = np.empty((count, rows, columns + 1))
-            measurement[:, :, :-1], measurement[:, :, -1] = matrix, offset
-            keys = np.stack([first, second], -1).astype(np.uint64)
-            self._graph.add_factors(Linear(columns, rows), keys, measurement.reshape(count, -1), information)
-
-    def solve(self, *starts: Floats) -> list[Floats]:
-        """The vectors of the poses, then of any points. Those held or without equations keep their start."""
-        for keys, values in zip(self._keys, starts, strict=False):
-            self._graph.set_values(keys, values)
-        self._solver.solve(self._graph)
-        return [self._graph.values(keys) for keys in self._keys]
 
 
 def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools:
@@ -126,7 +75,7 @@ def _relax_rotations(skeleton: Skeleton, tree: Tree) -> Floats:
     turns = [Links(*motions[:2], space.rotations(motions.value), weights(motions.information[:, axes:, axes:]))]
     turns.append(turns_from_landmarks(skeleton) if len(skeleton.sightings.source) else turns[0].where(np.arange(0)))
     anchors = _anchors(skeleton, tree, turns[1].source, turns[1].target)
-    equations = _Equations(axes, anchors)
+    equations = LinearEquations(axes, anchors)
     for source, target, turn, weight in turns:
         equations.add(source, target, turn.swapaxes(1, 2), 0.0, weight[:, None, None] * np.eye(axes))
     start = np.zeros((len(anchors), axes, axes))
@@ -145,7 +94,7 @@ def _relax_poses(skeleton: Skeleton, tree: Tree, anchors: Bools) -> Floats:
     axes = skeleton.space.axes
     planar = axes == 2
     point_dim = 4 - axes
-    equations = _Equations(4, anchors, point_dim, skeleton.fixed_points)
+    equations = LinearEquations(4, anchors, point_dim, skeleton.fixed_points)
 
     matrix = np.zeros((len(motions.source), 4, 4))
     diagonal = np.empty((len(motions.source), 4))
@@ -204,12 +153,12 @@ def _fit_positions(skeleton: Skeleton, poses: Floats, anchors: Bools) -> Floats:
     motions = skeleton.motions
     sightings = skeleton.sightings
     axes = skeleton.space.axes
-    equations = _Equations(axes, anchors, axes, skeleton.fixed_points)
+    equations = LinearEquations(axes, anchors, axes, skeleton.fixed_points)
     rotations = space.rotations(poses)
     for links, first_target, error_frame in ((motions, 0, motions.target), (sightings, len(poses), sightings.source)):
         offset = np.einsum("nij,nj->ni", rotations[links.source], links.value[:, :axes])
         frame = rotations[error_frame]
         information = frame @ links.information[:, :axes, :axes] @ frame.swapaxes(1, 2)
         equations.add(links.source, first_target + links.target, np.eye(axes), offset, information)
-    poses[:, :axes], *points = equations.solve(poses[:, :axes], skeleton.given.points)
-    return points[0] if points else skeleton.given.points
+    poses[:, :axes], points = equations.solve(poses[:, :axes], skeleton.given.points)
+    return points

@@ -11,6 +11,7 @@ from lsq_ros.factors.initial.placement import locate_points
 from lsq_ros.factors.initial.skeleton import Guess, Skeleton
 from lsq_ros.geometry import so3
 from lsq_ros.solver import Graph, Result, Solver
+from lsq_ros.solver.linear.cholesky import shared_orderings
 from lsq_ros.support.arrays import Floats, Keys
 
 # Local minima differ by whole turns around loops, which orientations this close to each other cannot.
@@ -22,6 +23,7 @@ _TRIAL_ITERATIONS = 40
 _OUTLIER_CHI2 = 25.0
 
 
+@shared_orderings()
 def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto") -> tuple[Result, StartName]:
     """Solves the graph in place. Returns the result, and the start that led to it."""
     if start == "breadth_first":

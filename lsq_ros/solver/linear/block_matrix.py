@@ -86,17 +86,28 @@ def lay_out(dims: Ints, connections: Sequence[Ints]) -> tuple[BlockMatrix, list[
 
     Also gives, for each array, the (n, arity, arity) places of its factors' blocks, or -1.
     """
-    nothing = [np.empty(0, np.int64)]
-    rows = np.concatenate(nothing + [blocks.repeat(blocks.shape[1], axis=1).ravel() for blocks in connections])
-    columns = np.concatenate(nothing + [np.tile(blocks, blocks.shape[1]).ravel() for blocks in connections])
+    bounds = starts_of(np.array([blocks.size * blocks.shape[1] for blocks in connections], np.int64))
+    rows = np.empty(bounds[-1], np.int64)
+    columns = np.empty_like(rows)
+    for blocks, start in zip(connections, bounds, strict=False):
+        _list_pairs(np.ascontiguousarray(blocks, np.int64), rows[start:], columns[start:])
     found = np.full(len(rows), -1)
     starts, neighbours, places, used = _find_blocks(dims, rows, columns, found)
     matrix = BlockMatrix(dims, starts_of(dims), starts, neighbours, places, np.zeros(used))
-    bounds = starts_of(np.array([blocks.size * blocks.shape[1] for blocks in connections], np.int64))
     return matrix, [
         found[bounds[index] : bounds[index + 1]].reshape(*blocks.shape, blocks.shape[1])
         for index, blocks in enumerate(connections)
     ]
+
+
+@compiled
+def _list_pairs(blocks: Ints, rows: Ints, columns: Ints) -> None:
+    count, arity = blocks.shape
+    for f in range(count):
+        for first in range(arity):
+            for second in range(arity):
+                rows[(f * arity + first) * arity + second] = blocks[f, first]
+                columns[(f * arity + first) * arity + second] = blocks[f, second]
 
 
 @compiled
@@ -106,7 +117,7 @@ def _find_blocks(dims: Ints, rows: Ints, columns: Ints, found: Ints) -> tuple[In
     following = np.empty(len(rows), np.int64)
     starts = np.empty(count + 1, np.int64)
     seen_by = np.empty(count, np.int64)
-    place_of = np.empty(count, np.int64)
+    entry_of = np.empty(count, np.int64)
     for i in range(count):
         head[i] = -1
         seen_by[i] = -1
@@ -132,26 +143,37 @@ def _find_blocks(dims: Ints, rows: Ints, columns: Ints, found: Ints) -> tuple[In
         seen_by[i] = -1
     neighbours = np.empty(starts[count], np.int64)
     places = np.empty(starts[count], np.int64)
-    used = 0
+    mirror = np.empty(starts[count], np.int64)
     for i in range(count):
         neighbours[starts[i]] = i
-        places[starts[i]] = used
         pair = head[i]
         seen_by[i] = i
-        place_of[i] = used
-        used += dims[i] * dims[i]
+        entry_of[i] = starts[i]
         while pair >= 0:
             j = columns[pair]
             if seen_by[j] != i:
                 seen_by[j] = i
-                place_of[j] = used
-                neighbours[ends[i]], neighbours[ends[j]] = j, i
-                places[ends[i]] = places[ends[j]] = used
+                entry_of[j] = ends[i]
+                mirror[ends[i]] = ends[j]
+                neighbours[ends[i]] = j
+                neighbours[ends[j]] = i
+                places[ends[i]] = -1
                 ends[i] += 1
                 ends[j] += 1
-                used += dims[i] * dims[j]
-            found[pair] = place_of[j]
+            found[pair] = entry_of[j]
             pair = following[pair]
+    # The diagonal comes first, then the other blocks in the order of their factors, which fill them in one sweep.
+    used = 0
+    for i in range(count):
+        places[starts[i]] = used
+        used += dims[i] * dims[i]
+    for pair in range(len(rows)):
+        entry = found[pair]
+        if entry >= 0:
+            if places[entry] < 0:
+                places[entry] = places[mirror[entry]] = used
+                used += dims[rows[pair]] * dims[columns[pair]]
+            found[pair] = places[entry]
     return starts, neighbours, places, used
 
 

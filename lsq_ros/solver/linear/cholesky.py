@@ -1,7 +1,9 @@
 """Our own sparse Cholesky solver, and its dense and Schur-complement variants."""
 
 import heapq
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -10,7 +12,7 @@ from lsq_ros.solver.linear.cliques import Lists, cliques_of
 from lsq_ros.solver.linear.conjugate_gradients import conjugate_gradients
 from lsq_ros.solver.linear.front import HELD, INDEFINITE, SINGULAR, SOUND, padded
 from lsq_ros.solver.linear.multifrontal import Triangle, factorize_part, list_scalars, plan_workspace, substitute
-from lsq_ros.solver.linear.symbolic import FrontTree, analyse
+from lsq_ros.solver.linear.symbolic import FrontTree, analyse, fill_reducing_order, fronts_in_order
 from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.threads import run_parts, single_threaded_blas, thread_count
 
@@ -22,6 +24,11 @@ _WORTH_THREADS = 1e6
 _ROUGH = 3e-3
 # Narrower fronts never make BLAS start its threads.
 NARROW = 72
+# Blocks of one size are ordered as if it were this, so that the order depends on the pattern alone.
+_ORDERING_DIM = 3
+
+# By pattern: its order, and its fronts for each size of block.
+_orderings: ContextVar[dict[tuple[int, bytes], tuple[Ints, dict[int, FrontTree]]]] = ContextVar("orderings")
 
 
 class Cholesky:
@@ -41,18 +48,18 @@ class Cholesky:
         parts, self._subtree_parts = _share_out(tree, nanoseconds)
         self._schedule, room = plan_workspace(tree.parents, sides, parts, self._subtree_parts + 1)
         self._workspace = np.empty(room)
-        self._scratch = np.empty(tree.widths.max())
+        self._scratch = np.empty(sides.max())
         self._slack: Bools | None = None
-        # What was last factorised, and how many steps of conjugate gradients take less time than doing that again.
-        self._factorized: tuple[Floats, Floats] | None = None
+        # The damping of the last factorisation, if that was sound.
+        self._last_damping: Floats | None = None
+        # The steps of conjugate gradients that take less time than a factorisation.
         self._spare_steps = (
             int(0.5 * nanoseconds.sum() / (100 * len(sides) + 1.5 * len(numbers))) if len(sides) > 1 else 0
         )
 
     def factorize(self, damping: Floats) -> int:
         """Factorises H + diag(damping), holding directions with no information, and returns its health."""
-
-        self._factorized = None
+        self._last_damping = None
 
         def work(part: int) -> int:
             return factorize_part(part, self.tree, self._schedule, self.matrix, damping, self.U, self._workspace)
@@ -68,10 +75,8 @@ class Cholesky:
 
     def solve(self, damping: Floats, rhs: Floats, roughly: bool = False) -> Floats | None:
         """(H + diag(damping))⁻¹ · rhs, or None if that matrix is indefinite."""
-        if self._factorized is not None and np.array_equal(self._factorized[1], damping):
-            if np.array_equal(self._factorized[0], self.matrix.numbers):
-                return self.substitute(rhs)
-            if roughly and self._spare_steps:
+        if roughly and self._spare_steps and self._last_damping is not None:
+            if np.array_equal(self._last_damping, damping):
                 # Near the optimum H hardly changes, so its last factor is an almost exact preconditioner.
                 x, close = conjugate_gradients(self.matrix, damping, rhs, self.substitute, _ROUGH, self._spare_steps)
                 if close:
@@ -86,7 +91,7 @@ class Cholesky:
                 self._slack = slack if self._slack is None else slack | self._slack
                 health = self.factorize(damping + self._slack_damping(self._slack))
         if health == SOUND and len(self.U.parents) > 1:
-            self._factorized = self.matrix.numbers.copy(), damping
+            self._last_damping = damping
         return None if health == INDEFINITE else self.substitute(rhs)
 
     def held(self) -> Bools:
@@ -106,10 +111,33 @@ class Cholesky:
         return (NULL_SPACE_DAMPING * largest * slack).repeat(matrix.dims)
 
 
+@contextmanager
+def shared_orderings() -> Iterator[None]:
+    """Within this block, a pattern is ordered once, whatever the size of its blocks if that is uniform.
+
+    The linear problems of an initial guess have the pattern of the graph itself.
+    """
+    token = _orderings.set({})
+    try:
+        yield
+    finally:
+        _orderings.reset(token)
+
+
 def sparse_fronts(matrix: BlockMatrix) -> FrontTree:
     """Fronts in a fill-reducing order."""
     cliques = cliques_of(matrix)
-    return analyse(cliques, cliques, matrix.dims, np.zeros(len(matrix.dims), np.int64))
+    dims = matrix.dims
+    stages = np.zeros(len(dims), np.int64)
+    if len(dims) == 0 or dims.min() != dims.max():
+        return analyse(cliques, cliques, dims, stages)
+    known = _orderings.get({})
+    if (pattern := (len(dims), cliques.items.tobytes())) not in known:
+        known[pattern] = fill_reducing_order(cliques, np.full(len(dims), _ORDERING_DIM), stages), {}
+    order, trees = known[pattern]
+    if dims[0] not in trees:
+        trees[dims[0]] = fronts_in_order(cliques, dims, order)
+    return trees[dims[0]]
 
 
 def dense_front(matrix: BlockMatrix) -> FrontTree:

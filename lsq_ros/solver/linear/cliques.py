@@ -6,7 +6,7 @@ import numpy as np
 
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.support.arrays import Ints
-from lsq_ros.support.jit import compiled_helper
+from lsq_ros.support.jit import compiled, compiled_helper
 
 
 class Lists(NamedTuple):
@@ -18,10 +18,20 @@ class Lists(NamedTuple):
 
 def cliques_of(matrix: BlockMatrix) -> Lists:
     """A clique of two for each block above the diagonal."""
-    rows = np.arange(len(matrix.dims)).repeat(np.diff(matrix.starts))
-    upper = rows < matrix.columns
-    items = np.stack([rows[upper], matrix.columns[upper]], axis=1).ravel()
+    items = _upper_pairs(matrix.starts, matrix.columns)
     return Lists(np.arange(0, len(items) + 1, 2), items)
+
+
+@compiled
+def _upper_pairs(starts: Ints, columns: Ints) -> Ints:
+    items = np.empty(len(columns) + 2, np.int64)
+    end = 0
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            items[end] = row
+            items[end + 1] = columns[entry]
+            end += 2 * (row < columns[entry])
+    return items[:end]
 
 
 @compiled_helper

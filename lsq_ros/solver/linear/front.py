@@ -39,7 +39,7 @@ def clear(front: Pointer, side: int) -> None:
 
 
 @compiled_helper
-def _eliminate_strip(front: Pointer, side: int, first: int, height: int, last: int, diagonal: Pointer) -> int:
+def eliminate_strip(front: Pointer, side: int, first: int, height: int, last: int, diagonal: Pointer) -> int:
     """Takes the pivots from `first` to `height` out of the rows from `first` to `last`."""
     health = SOUND
     strides = (side, side, side)
@@ -83,7 +83,7 @@ def eliminate(front: Pointer, height: int, side: int, diagonal: Pointer) -> int:
             above = at(front, top)
             rows = at(front, top * side + top)
             dgemm((NO, TRANSPOSED, side - top, bottom - top, top, -1.0, above, side, above, side, 1.0, rows, side))
-        health = max(health, _eliminate_strip(front, side, top, min(height, bottom), bottom, diagonal))
+        health = max(health, eliminate_strip(front, side, top, min(height, bottom), bottom, diagonal))
     if done < side:
         dsyrk((LOWER, NO, side - done, height, -1.0, at(front, done), side, 1.0, at(front, done * side + done), side))
     return health

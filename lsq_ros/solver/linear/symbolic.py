@@ -121,15 +121,25 @@ def _number_in_postorder(order: Ints, parent: Ints, top: Ints) -> tuple[Ints, in
 
 
 @compiled
+def fill_reducing_order(cliques: Lists, dims: Ints, stages: Ints) -> Ints:
+    """The variables in an order that goes stage by stage and keeps the fill low."""
+    return minimum_fill_order(cliques, transpose(cliques, len(dims)), dims, stages)
+
+
+@compiled
+def fronts_in_order(cliques: Lists, dims: Ints, order: Ints) -> FrontTree:
+    """The fronts of a pattern that eliminate its variables in this order, or in an equivalent one."""
+    return _build_fronts(transpose(cliques, len(dims)), len(cliques.starts) - 1, dims, order)
+
+
+@compiled
 def analyse(cliques: Lists, ordered_by: Lists, dims: Ints, stages: Ints) -> FrontTree:
     """The fronts of a pattern, in an order that goes stage by stage and keeps the fill of `ordered_by` low."""
-    order = minimum_fill_order(ordered_by, transpose(ordered_by, len(dims)), dims, stages)
-    return _build_fronts(transpose(cliques, len(dims)), len(cliques.starts) - 1, dims, order)
+    return fronts_in_order(cliques, dims, fill_reducing_order(ordered_by, dims, stages))
 
 
 @compiled_helper
 def _build_fronts(memberships: Lists, clique_count: int, dims: Ints, order: Ints) -> FrontTree:
-    """The fronts that eliminate the variables in this order, or in an equivalent one."""
     leader = filled(clique_count, -1)
     parent, blocks, scalars = _eliminate(memberships, dims, order, leader)
     top = _amalgamate(dims, order, parent, scalars)

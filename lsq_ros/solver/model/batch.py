@@ -7,7 +7,7 @@ import numpy as np
 
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
 from lsq_ros.solver.model.factor import Factor, chi2_of, error_of, linearization_of, quadratic_of
-from lsq_ros.solver.model.products import all_finite, normal_equations, plain
+from lsq_ros.solver.model.products import all_finite, checked_information, normal_equations, plain
 from lsq_ros.solver.model.table import Table
 from lsq_ros.solver.model.variable import Status
 from lsq_ros.solver.model.variable_store import VariableStore, gather
@@ -121,6 +121,19 @@ class Selection:
         """Each factor's chi2, H and b at the given values."""
         chi2, H, b = quadratic_of(self.batch.factor, *self._arguments(numbers))
         return plain(chi2), plain(H), plain(b)
+
+    def linearization(self, numbers: Floats) -> tuple[Floats, Floats, Floats]:
+        """The errors, Jacobians and information at the given values. Only for factors of level 1 or 2."""
+        information, *arguments = self._arguments(numbers)
+        factor = self.batch.factor
+        error, jacobian = map(plain, linearization_of(factor, *arguments))
+        count = len(arguments[0])
+        if error.ndim != 2 or len(error) != count or jacobian.shape != (*error.shape, factor.dim):
+            raise ValueError(
+                f"{type(factor).__name__} gave errors and Jacobians of shapes {error.shape} and {jacobian.shape}: "
+                f"expected ({count}, m) and ({count}, m, {factor.dim})"
+            )
+        return error, jacobian, checked_information(error, information)
 
     def quadratic_at_first_estimates(self, numbers: Floats, first: Floats) -> tuple[Floats, Floats, Floats, Floats]:
         """chi2, H and b from the errors at `numbers` and the Jacobians at `first`; then b with exact Jacobians."""

@@ -5,9 +5,11 @@ import math
 import numpy as np
 
 from lsq_ros.solver.linear.pointers import Pointer, at
-from lsq_ros.solver.linear.tiles import LANES, subtract_tile6
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.jit import compiled, inlined
+
+# Leaves a factor of 1e150 for the information before a product overflows.
+_MAX_JACOBIAN_SQUARES = 1e150
 
 
 def plain(array: Floats) -> Floats:
@@ -24,7 +26,7 @@ def all_finite(array: Floats) -> bool:
 def weighted_squares(error: Floats, information: Floats) -> Floats:
     """eᵀΩe of each factor. `information` holds one matrix for each, or one for all."""
     chi2 = np.empty(len(error))
-    _weighted_squares(plain(error), _checked(error, information), chi2)
+    _weighted_squares(plain(error), checked_information(error, information), chi2)
     return chi2
 
 
@@ -40,12 +42,26 @@ def normal_equations(error: Floats, jacobian: Floats, information: Floats) -> tu
     H = np.empty((count, columns, columns))
     b = np.empty((count, columns))
     _normal_equations(
-        plain(error), plain(jacobian), _checked(error, information), chi2, H, b, np.empty(jacobian.shape[1:])
+        plain(error), plain(jacobian), checked_information(error, information), chi2, H, b, np.empty(jacobian.shape[1:])
     )
     return chi2, H, b
 
 
-def _checked(error: Floats, information: Floats) -> Floats:
+def is_well_scaled(jacobian: Floats) -> bool:
+    """Whether all entries are finite, and so far from overflow that JᵀΩJ is finite too."""
+    return _sum_of_squares(jacobian.reshape(-1)) < _MAX_JACOBIAN_SQUARES
+
+
+@compiled
+def _sum_of_squares(numbers: Floats) -> float:
+    total = 0.0
+    for index in range(len(numbers)):
+        total += numbers[index] * numbers[index]
+    return total
+
+
+def checked_information(error: Floats, information: Floats) -> Floats:
+    """(n or 1, m, m) information for (n, m) errors, with the identity spelt out."""
     if error.ndim != 2:
         raise ValueError(f"a factor's error must have shape (factors, components), not {error.shape}")
     size = error.shape[1]
@@ -108,24 +124,6 @@ def _products(
     return _square(e, omega, rows) if math.isfinite(trace) else math.nan
 
 
-@inlined
-def _products_6_by_12(e: Pointer, J: Pointer, omega: Pointer, H: Pointer, b: Pointer, weighted: Pointer) -> float:
-    for index in range(72):
-        weighted[index] = H[index] = H[72 + index] = 0.0
-    for c in range(0, 12, LANES):
-        subtract_tile6(at(weighted, c), omega, at(J, c), (12, 6, 12), 6, -1.0)
-        for r in range(0, 12, 6):
-            subtract_tile6(at(H, 12 * r + c), at(J, r), at(weighted, c), (12, 12, 12), 6, -1.0)
-    trace = 0.0
-    for r in range(12):
-        total = 0.0
-        for i in range(6):
-            total += weighted[i * 12 + r] * e[i]
-        b[r] = total
-        trace += H[r * 13]
-    return _square(e, omega, 6) if math.isfinite(trace) else math.nan
-
-
 @compiled
 def _normal_equations(
     error: Floats, jacobian: Floats, information: Floats, chi2: Floats, H: Floats, b: Floats, scratch: Floats
@@ -139,10 +137,4 @@ def _normal_equations(
         out_H = at(H, f * columns * columns)
         out_b = at(b, f * columns)
         weighted = at(scratch, 0)
-        # Constant sizes for the pose graphs.
-        if rows == 3 and columns == 6:
-            chi2[f] = _products(e, J, omega, out_H, out_b, weighted, 3, 6)
-        elif rows == 6 and columns == 12:
-            chi2[f] = _products_6_by_12(e, J, omega, out_H, out_b, weighted)
-        else:
-            chi2[f] = _products(e, J, omega, out_H, out_b, weighted, rows, columns)
+        chi2[f] = _products(e, J, omega, out_H, out_b, weighted, rows, columns)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsq_ros.solver.linear.assembly import UNROLLED_SHAPES
 from lsq_ros.solver.linear.block_matrix import lay_out
 from lsq_ros.solver.linear.choice import SMALL
 from lsq_ros.solver.model.batch import FactorBatch
@@ -15,7 +16,7 @@ from lsq_ros.solver.optimize.bounds import Bounds
 from lsq_ros.solver.optimize.terms import CorrespondenceTerm, Term, Totals
 from lsq_ros.support.arrays import Floats, Ints
 
-# The numbers in the Hessians of one run of factors: few enough to stay in the cache.
+# The numbers in the Jacobians or Hessians of one run of factors: few enough to stay in the cache.
 _RUN_NUMBERS = 120_000
 
 
@@ -84,7 +85,9 @@ class Problem(BaseProblem):
         return Bounds(rows, places[rows], *limits[places[rows]].T) if len(rows) else None
 
     def _add_terms(self, batch: FactorBatch, rows: Ints, blocks: Ints, places: Ints) -> None:
-        length = max(_RUN_NUMBERS // batch.factor.dim**2, 64)
+        shape = (batch.information.shape[1], *(kind.dim for kind in batch.factor.variables))
+        height = shape[0] if shape in UNROLLED_SHAPES and _has_jacobians(batch) else batch.factor.dim
+        length = max(_RUN_NUMBERS // (height * batch.factor.dim), 64)
         for run in (slice(start, start + length) for start in range(0, len(rows), length)):
             term = (CorrespondenceTerm if batch.dense else Term)(batch.select(rows[run]), blocks[run], places[run])
             self._terms.append(term)

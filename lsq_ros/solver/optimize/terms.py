@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lsq_ros.solver.linear.assembly import UNROLLED_SHAPES, add_linearizations
 from lsq_ros.solver.linear.block_matrix import BlockMatrix, add_quadratics
 from lsq_ros.solver.model.batch import Selection
 from lsq_ros.solver.model.correspondences import CorrespondenceFactor
-from lsq_ros.solver.model.products import plain
+from lsq_ros.solver.model.products import is_well_scaled, normal_equations, plain, weighted_squares
 from lsq_ros.solver.optimize.robust_kernels import NONE, Kernel, robustify_all
 from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.jit import compiled
@@ -60,7 +61,15 @@ class Term:
 
     def linearize(self, numbers: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool) -> Totals:
         """Adds to H and b: weighted by the kernels, or else at full weight all that a kernel does not reject."""
-        return self._add(*self._selection.quadratic(numbers), matrix, gradient, inliers_only)
+        if hasattr(self.factor, "quadratic"):
+            return self._add(*self._selection.quadratic(numbers), matrix, gradient, inliers_only)
+        error, jacobian, information = linearized = self._selection.linearization(numbers)
+        # Where a Jacobian is not finite, each factor's own H shows which are invalid.
+        if (error.shape[1], *self._dims.tolist()) not in UNROLLED_SHAPES or not is_well_scaled(jacobian):
+            return self._add(*normal_equations(*linearized), matrix, gradient, inliers_only)
+        totals = self._weigh(weighted_squares(error, information), inliers_only)
+        add_linearizations(matrix, gradient, self._blocks, self._places, self._dims, self._weights, *linearized)
+        return totals
 
     def linearize_at_first_estimates(
         self,
@@ -95,12 +104,17 @@ class Term:
     def _add(
         self, chi2: Floats, H: Floats, b: Floats, matrix: BlockMatrix, gradient: Floats, inliers_only: bool
     ) -> Totals:
+        totals = self._weigh(chi2, inliers_only)
+        add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, self._weights, H, b)
+        return totals
+
+    def _weigh(self, chi2: Floats, inliers_only: bool) -> Totals:
+        """Sets the costs and weights of a linearisation."""
         weights = self._weights
         self._robustify(chi2, self._costs, weights)
         if inliers_only:
             codes, widths = self._kernels
             weights[:] = np.isfinite(chi2) & ((codes == NONE) | (chi2 <= widths * widths))
-        add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, weights, H, b)
         self._chi2 = chi2
         totals = Totals(*_total(chi2, self._costs, *self._kernels, chi2, self._costs))
         self.all_valid = totals.factors == len(chi2)
