@@ -28,7 +28,7 @@ Judge = Callable[[Any], tuple[str, bool]]
 # A peer minimises a slightly different error than g2o's chi2, so it is given this much room.
 _CHI2_MARGIN = 0.005
 # The lowest that Ceres or we have reached.
-_BEST_BAL_CHI2 = 26_688.7
+_BEST_BAL_CHI2 = 26_688.5
 # Ceres's first trust region: its default, and its largest, which makes the steps those of Gauss-Newton.
 _CERES_RADII = {"LM": 1e4, "undamped": 1e16}
 

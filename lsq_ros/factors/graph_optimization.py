@@ -112,6 +112,8 @@ def _name_what_is_undetermined(graph: Graph, unanchored: Keys) -> None:
         )
     for kind in (Point2, Point3):
         points = np.sort(graph.keys(kind))
+        if not len(points):
+            continue
         readings = np.zeros(len(points))
         for batch in graph.batches:
             if kind in batch.factor.variables:

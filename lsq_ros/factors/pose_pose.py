@@ -1,11 +1,9 @@
 """Measurements of one pose from another: the edges of a pose graph."""
 
-import math
-
 import numpy as np
 
 from lsq_ros.factors.variables import SE2, SE3
-from lsq_ros.geometry.scalar import add_scaled, compose, cross, inverse, pose_at, rotate, wrap
+from lsq_ros.geometry.scalar import add_scaled, compose, cos_sin, cross, inverse, pose_at, rotate, wrap
 from lsq_ros.solver import Factor
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -49,9 +47,8 @@ class Between3(_Between):
 @compiled
 def _between2(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None:
     for row in range(len(a)):
-        cos, sin = math.cos(a[row, 2] + z[row, 2]), math.sin(a[row, 2] + z[row, 2])
-        cos_z = math.cos(z[row, 2])
-        sin_z = math.sin(z[row, 2])
+        cos, sin = cos_sin(a[row, 2] + z[row, 2])
+        cos_z, sin_z = cos_sin(z[row, 2])
         dx, dy = b[row, 0] - a[row, 0], b[row, 1] - a[row, 1]
         x, y = cos * dx + sin * dy, cos * dy - sin * dx
         angle = wrap(b[row, 2] - a[row, 2] - z[row, 2])
@@ -59,7 +56,7 @@ def _between2(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
         error[row, 1] = y - cos_z * z[row, 1] + sin_z * z[row, 0]
         error[row, 2] = angle
         if len(J):
-            cos, sin = math.cos(angle), math.sin(angle)
+            cos, sin = cos_sin(angle)
             J[row, 0, 0], J[row, 0, 1], J[row, 0, 2], J[row, 0, 3], J[row, 0, 4] = -cos_z, -sin_z, y, cos, -sin
             J[row, 1, 0], J[row, 1, 1], J[row, 1, 2], J[row, 1, 3], J[row, 1, 4] = sin_z, -cos_z, -x, sin, cos
             J[row, 2, 2], J[row, 2, 5] = -1.0, 1.0

@@ -5,10 +5,16 @@ import math
 import numpy as np
 
 from lsq_ros.support.arrays import Floats
-from lsq_ros.support.jit import compiled_helper
+from lsq_ros.support.jit import compiled_helper, inlined
 
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
+
+# Taylor coefficients, highest first. Eleven terms are exact to rounding within a quarter turn.
+_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
+_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+# In radians. Subtracting half turns from a larger angle would lose digits.
+_MAX_REDUCED_ANGLE = 100.0
 
 
 @compiled_helper
@@ -70,6 +76,22 @@ def exp(v: Vector, w: Vector) -> tuple[Vector, Quaternion]:
     turned = cross(w, v)
     translation = add_scaled(add_scaled(v, 2.0 * scale * scale, turned), second, cross(w, turned))
     return translation, (scale * w[0], scale * w[1], scale * w[2], scalar)
+
+
+@inlined
+def cos_sin(angle: float) -> tuple[float, float]:
+    """Both at once, to a few units of the angle's rounding, and faster than the C library."""
+    if not abs(angle) < _MAX_REDUCED_ANGLE:
+        return math.cos(angle), math.sin(angle)
+    half_turns = np.rint(angle / math.pi)
+    x = angle - half_turns * math.pi
+    cos = 0.0
+    sin = 0.0
+    for term in range(len(_COS_SERIES)):
+        cos = cos * (x * x) + _COS_SERIES[term]
+        sin = sin * (x * x) + _SIN_SERIES[term]
+    sign = 1.0 - 2.0 * (int(half_turns) & 1)
+    return sign * cos, sign * sin * x
 
 
 @compiled_helper

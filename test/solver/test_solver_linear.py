@@ -1,6 +1,9 @@
 import numpy as np
 import pytest
 
+from lsq_ros.factors.variables import vector
+from lsq_ros.solver import Factor, Graph, Solver
+from lsq_ros.solver.linear.assembly import UNROLLED_SHAPES
 from lsq_ros.solver.linear.block_matrix import add_quadratics, lay_out
 from lsq_ros.solver.linear.choice import make_linear_solver
 from lsq_ros.solver.linear.cholesky import Cholesky, sparse_fronts
@@ -78,3 +81,38 @@ def test_the_result_does_not_depend_on_the_threads(rng, monkeypatch):
         results.append(make_linear_solver("cholesky", matrix).solve(np.zeros(matrix.size), rhs))
     np.testing.assert_array_equal(results[0], results[1])
     np.testing.assert_array_equal(results[0], results[2])
+
+
+@pytest.mark.parametrize("shape", [*UNROLLED_SHAPES, (4, 5, 1)])
+def test_assembly_equals_the_dense_products(shape, rng):
+    rows, *dims = shape
+    jacobian = rng.normal(size=(40, rows, sum(dims)))
+
+    class Fixed(Factor):
+        variables = tuple(map(vector, dims))
+
+        def linearize(self, *arguments):
+            return arguments[-1], jacobian
+
+    graph = Graph()
+    for slot, dim in enumerate(dims):
+        graph.add_variables(vector(dim), 5 * slot + np.arange(5), np.zeros((5, dim)), fixed=np.arange(5) == 4)
+    keys = rng.integers(5, size=(40, len(dims))) + 5 * np.arange(len(dims))
+    if dims[0] == dims[1]:
+        keys[:10, :2] = keys[:10, 1::-1]
+        keys[10, 1] = keys[10, 0]
+    error = rng.normal(size=(40, rows))
+    roots = rng.normal(size=(40, rows, rows))
+    graph.add_factors(Fixed(), keys, error, roots.swapaxes(1, 2) @ roots)
+    problem = Solver().problem(graph)
+    problem.prepare(Solver().kernel_for)
+    problem.linearize()
+
+    whole = np.zeros((40, rows, problem.matrix.size))
+    for factor, blocks in enumerate(problem.block_of[keys]):
+        for block, part in zip(blocks, np.split(jacobian[factor], np.cumsum(dims)[:-1], 1), strict=True):
+            if block >= 0:
+                whole[factor, :, slice(*problem.matrix.offsets[block : block + 2])] += part
+    whitened = (roots @ whole).reshape(40 * rows, -1)
+    np.testing.assert_allclose(problem.matrix.to_dense(), whitened.T @ whitened, atol=1e-9)
+    np.testing.assert_allclose(problem.gradient, whitened.T @ (roots @ error[..., None]).ravel(), atol=1e-9)

@@ -16,7 +16,9 @@ from lsq_ros.factors.initial.shared_landmarks import turns_from_landmarks
 from lsq_ros.factors.initial.skeleton import Guess, Links, Skeleton, weights
 from lsq_ros.geometry import so3
 from lsq_ros.solver import Graph
+from lsq_ros.solver.model.products import plain
 from lsq_ros.support.arrays import Bools, Floats, Ints
+from lsq_ros.support.jit import compiled
 
 
 def initialize_chordal(graph: Graph) -> None:
@@ -156,9 +158,25 @@ def _fit_positions(skeleton: Skeleton, poses: Floats, anchors: Bools) -> Floats:
     equations = LinearEquations(axes, anchors, axes, skeleton.fixed_points)
     rotations = space.rotations(poses)
     for links, first_target, error_frame in ((motions, 0, motions.target), (sightings, len(poses), sightings.source)):
-        offset = np.einsum("nij,nj->ni", rotations[links.source], links.value[:, :axes])
-        frame = rotations[error_frame]
-        information = frame @ links.information[:, :axes, :axes] @ frame.swapaxes(1, 2)
+        offset = np.einsum("nij,nj->ni", rotations.take(links.source, 0), links.value[:, :axes])
+        frame = rotations.take(error_frame, 0)
+        information = _rotated(frame, plain(links.information))
         equations.add(links.source, first_target + links.target, np.eye(axes), offset, information)
     poses[:, :axes], points = equations.solve(poses[:, :axes], skeleton.given.points)
     return points
+
+
+@compiled
+def _rotated(rotations: Floats, information: Floats) -> Floats:
+    """R Ω Rᵀ of the information's leading block. NumPy is slow on many small matrices."""
+    count, axes, _ = rotations.shape
+    result = np.zeros((count, axes, axes))
+    for n in range(count):
+        for i in range(axes):
+            for k in range(axes):
+                left = 0.0
+                for m in range(axes):
+                    left += rotations[n, i, m] * information[n, m, k]
+                for j in range(axes):
+                    result[n, i, j] += left * rotations[n, j, k]
+    return result

@@ -34,6 +34,9 @@ _orderings: ContextVar[dict[tuple[int, bytes], tuple[Ints, dict[int, FrontTree]]
 class Cholesky:
     """Factorises H = UᵀU along a tree of fronts, with independent subtrees on separate threads."""
 
+    # What a rough step may forgo of its gain, however small that gain is.
+    negligible_gain = 0.0
+
     def __init__(self, matrix: BlockMatrix, tree: FrontTree) -> None:
         self.matrix = matrix
         self.tree = tree
@@ -78,7 +81,16 @@ class Cholesky:
         if roughly and self._spare_steps and self._last_damping is not None:
             if np.array_equal(self._last_damping, damping):
                 # Near the optimum H hardly changes, so its last factor is an almost exact preconditioner.
-                x, close = conjugate_gradients(self.matrix, damping, rhs, self.substitute, _ROUGH, self._spare_steps)
+                x, close = conjugate_gradients(
+                    self.matrix,
+                    damping,
+                    rhs,
+                    self.substitute,
+                    _ROUGH,
+                    self._spare_steps,
+                    self.negligible_gain,
+                    monotone=True,
+                )
                 if close:
                     return x
         if len(self.U.parents) == 1:

@@ -15,8 +15,13 @@ def conjugate_gradients(
     precondition: Callable[[Floats], Floats],
     tolerance: float,
     max_steps: int,
+    negligible: float = 0.0,
+    monotone: bool = False,
 ) -> tuple[Floats | None, bool]:
-    """The solution, or None if the matrix is indefinite; and whether rᵀM⁻¹r fell to `tolerance` of its start."""
+    """The solution, or None if the matrix is indefinite; and whether rᵀM⁻¹r fell to `tolerance` of its start.
+
+    After a first step, falling to `negligible` counts too. With `monotone`, it gives up as soon as rᵀM⁻¹r rises.
+    """
     x = np.zeros(len(rhs))
     residual = rhs.copy()
     direction = precondition(residual)
@@ -35,6 +40,8 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         previous = energy
         energy = dot(residual, preconditioned)
+        if energy <= negligible or (monotone and energy > previous):
+            return x, energy <= min(negligible, previous)
         direction = preconditioned + energy / previous * direction
     return x, energy <= tolerance * start
 

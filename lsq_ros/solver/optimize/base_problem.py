@@ -9,6 +9,7 @@ import numpy as np
 from lsq_ros.config.solver import LinearSolverName
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.choice import LinearSolver, make_linear_solver
+from lsq_ros.solver.linear.cholesky import Cholesky
 from lsq_ros.solver.linear.conjugate_gradients import dot
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.products import all_finite
@@ -30,6 +31,8 @@ class BaseProblem:
     bounds: Bounds | None = None
     # Whether the problem has few unknowns and only factors of level 1 or 2, as in curve fitting.
     is_small = False
+    # A gain too small to matter to the convergence test, which a rough solve may forgo.
+    negligible_gain = 0.0
     starting_magnitudes: Floats | None = None
     own_linear_solver: Callable[[BlockMatrix], LinearSolver] | None = None
 
@@ -90,7 +93,10 @@ class BaseProblem:
         if self._linear_solver is None or self._linear_solver[0] != choice:
             made = choice(self.matrix) if callable(choice) else self._make_linear_solver(choice)
             self._linear_solver = choice, made
-        x = self._linear_solver[1].solve(damping, rhs, roughly)
+        solver = self._linear_solver[1]
+        if roughly and isinstance(solver, Cholesky):
+            solver.negligible_gain = self.negligible_gain
+        x = solver.solve(damping, rhs, roughly)
         return x if x is not None and all_finite(x) else None
 
     def predicted_gain(self, step: Floats, damping: Floats) -> float:

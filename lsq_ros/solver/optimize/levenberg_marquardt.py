@@ -16,6 +16,12 @@ from lsq_ros.support.arrays import Floats
 _MIN_LAMBDA = 1e-13
 # Undamped steps that may be judged together. A stiff chain lands in two or three.
 _MAX_NON_MONOTONE_STEPS = 5
+# The share of the cost tolerance that a step from an old factorisation may forgo. That leaves room for its own
+# estimate of the loss to be thirty times too low.
+_NEGLIGIBLE_SHARE = 0.03
+# A step that gains this share of its prediction at least halves lambda. Nielsen's rule alone lowers it by only a fifth
+# at a ratio of 0.8, and then crawls where distant points recede, as in bundle adjustment.
+_GOOD_GAIN_RATIO = 0.75
 # Geodesic acceleration: the share of the step at which the errors' curvature is sampled, and the largest ratio of
 # acceleration to step at which the second-order model is trusted.
 _PROBE_SHARE = 0.1
@@ -36,6 +42,7 @@ class LevenbergMarquardt(Algorithm):
         self._lambda: float | None = None
         self._until_undamped = 0  # Iterations until the undamped step is tried again.
         self._undamped_interval = 2
+        self._may_retry_early = True
         self._settling = False  # The last step went well, and did not change much.
 
     def release(self) -> None:
@@ -54,6 +61,7 @@ class LevenbergMarquardt(Algorithm):
         self._until_undamped -= 1
         if self._until_undamped < 0:
             allowed = 1 if problem.is_small else _MAX_NON_MONOTONE_STEPS
+            problem.negligible_gain = _NEGLIGIBLE_SHARE * config.cost_tolerance * abs(before.cost)
             step = _undamped_steps(problem, before, config, start, allowed, self._settling)
             if step.gain < math.inf or step.taken:
                 self._lambda = 0.0
@@ -66,6 +74,10 @@ class LevenbergMarquardt(Algorithm):
             trials = step.trials
         scaling = self.scaling(problem, config) if scaling is None else scaling
         step = self._damped_step(problem, before.cost, config, start, scaling)
+        if self._may_retry_early and not problem.is_small and step.gain <= config.cost_tolerance * abs(before.cost):
+            # Damped steps have stopped paying, and only an undamped one can show whether this is the minimum.
+            self._may_retry_early = False
+            self._until_undamped = 0
         return step._replace(trials=trials + step.trials, restrained=restrained)
 
     def _damped_step(
@@ -85,7 +97,8 @@ class LevenbergMarquardt(Algorithm):
                     dx = _accelerated(problem, config, dx, damping)
                 if dx is not None and (after := try_step(problem, dx, cost, start)) is not None:
                     gain_ratio = min((cost - after.cost) / predicted, 1.0) if predicted > 0 else 1.0
-                    relaxed = lambda_ * max(0.1, 1 - (2 * gain_ratio - 1) ** 3)
+                    factor = max(0.1, 1 - (2 * gain_ratio - 1) ** 3)
+                    relaxed = lambda_ * (min(factor, 0.5) if gain_ratio > _GOOD_GAIN_RATIO else factor)
                     self._lambda = relaxed if relaxed > _MIN_LAMBDA else 0.0
                     # A step that gains much less than it promised has not found the minimum.
                     return step._replace(taken=True, gain=max(cost - after.cost, predicted), after=after)
