@@ -112,6 +112,12 @@ def imu(rate, stamp=START, frame="imu"):
     return make("sensor_msgs/Imu", header(stamp, frame), level, unknown, turn, unknown, force, unknown)
 
 
+def nav_sat_fix(latitude, longitude, altitude, covariance, stamp=START, status=0, covariance_type=3, frame="gps"):
+    state = make("sensor_msgs/NavSatStatus", status, 1)
+    values = latitude, longitude, altitude, np.ravel(covariance).astype(float), covariance_type
+    return make("sensor_msgs/NavSatFix", header(stamp, frame), state, *values)
+
+
 def write_bag(path, messages, kind="sqlite3"):
     """Writes (topic, recording time, message) as ros1, sqlite3 or mcap, with any compression after a hyphen."""
     kind, _, compression = kind.partition("-")

@@ -8,6 +8,7 @@ import signal
 import bag_writer as ros
 import numpy as np
 import pytest
+from drive_messages import laser_messages
 from PIL import Image
 from scipy.spatial import KDTree
 
@@ -26,27 +27,6 @@ from lsq_ros.support.errors import InputError
 FILES = {"trajectory.tum", "odometry.tum", "graph.g2o", "map.lsq", "report.html", "summary.json"}
 OFFICE = simulate("laser2d", seconds=6, wheels=Wheels())
 CONFIG = load_config(sensor="laser2d")
-
-
-def laser_messages(drive, clockwise=False):
-    """As a driver and a base would publish them."""
-    device = drive.device
-    messages = [("/tf_static", drive.start, ros.tf("base_link", "laser", drive.T_base_sensor))]
-    step = np.radians(device.field) / device.columns
-    period = device.sweep / device.columns
-    start = -np.radians(device.field) / 2
-    for index, stamp in enumerate(drive.stamps):
-        scan = drive.scan(index)
-        ranges = np.full(device.columns, np.inf)
-        ranges[np.round((np.arctan2(*scan.points.T[::-1]) - start) / step).astype(int)] = np.hypot(*scan.points.T)
-        layout = (ranges[::-1], start + step * (device.columns - 1), -step) if clockwise else (ranges, start, step)
-        messages.append(("/scan", stamp, ros.laser(*layout, stamp, period=period)))
-        messages.append(("/truth", stamp, ros.odometry(drive.truth.poses[index], stamp, "world")))
-        if drive.wheels:
-            messages.append(
-                ("/tf", stamp + 20_000_000, ros.tf("odom", "base_link", drive.wheel_odometry[index], stamp))
-            )
-    return messages
 
 
 def position_errors(folder, drive, origin=None):

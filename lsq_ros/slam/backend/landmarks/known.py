@@ -74,7 +74,9 @@ class KnownLandmarks:
         space = self._estimator.space
         pose = self.by_key[key].T_map_landmark
         if is_pose := self._is_pose(key):
-            pose = pose @ np.linalg.inv(self._landmarks.tag_offsets[key])
+            # Only the rotation: the offset's tilt is one noisy observation's, and must not move the position.
+            pose = pose.copy()
+            pose[:3, :3] = pose[:3, :3] @ self._landmarks.tag_offsets[key][:3, :3].T
         kind = space.pose if is_pose else space.point
         position_factor = space.position_prior if self._landmarks.kinds[key] == "pose" else space.point_prior
         information = np.eye(kind.dim) / sigma**2
