@@ -96,12 +96,12 @@ def to_gtsam(skeleton, anchor_sigma=1e-8):
     information = motions.information if planar else np.roll(motions.information, 3, (1, 2))
     for a, b, motion, weight in zip(motions.source, motions.target, poses(motions.value), information, strict=True):
         factors.add(between(pose_keys[a], pose_keys[b], motion, noise(weight)))
-    for a, b, seen, weight in zip(*skeleton.sightings, strict=True):
-        factors.add(_sighting(pose_keys[a], point_keys[b], seen, weight[0, 0] ** -0.5))
+    for a, b, seen, weight in zip(*skeleton.observations, strict=True):
+        factors.add(_observation(pose_keys[a], point_keys[b], seen, weight[0, 0] ** -0.5))
     return factors, values
 
 
-def _sighting(pose, point, seen, sigma):
+def _observation(pose, point, seen, sigma):
     """GTSAM's Python module has no point observation, so this is a bearing and range with the same round noise."""
     import gtsam
 

@@ -37,7 +37,7 @@ def victoria_park():
     graph = read_graph(GRAPHS / "victoriaPark.txt")
     optimize_graph(graph)
     skeleton = Skeleton(graph)
-    motions, sightings = (np.stack(links[:2], -1) for links in (skeleton.motions, skeleton.sightings))
+    motions, sightings = (np.stack(links[:2], -1) for links in (skeleton.motions, skeleton.observations))
     return random_graphs.Layout(skeleton.given.poses[:-1], motions, skeleton.given.points, sightings)
 
 

@@ -69,7 +69,9 @@ def fix_gauge(graph: Graph) -> Ints:
 def _project(pose: Floats, point: Floats, lens: Floats, measurement: Floats, error: Floats, jacobian: Floats) -> None:
     for n in range(len(pose)):
         seen = point_in_pose(pose, point, n)
-        focal, k1, k2 = lens[n, 0], lens[n, 1], lens[n, 2]
+        focal = lens[n, 0]
+        k1 = lens[n, 1]
+        k2 = lens[n, 2]
         x, y = seen[0] / seen[2], seen[1] / seen[2]
         r2 = x * x + y * y
         stretch = 1 + r2 * (k1 + k2 * r2)

@@ -69,9 +69,7 @@ def optimize_graph(
         result, start = solve_from_best_start(graph, solver, config.graph.start)
     seconds = placing_seconds + time.perf_counter() - started
     if feed is not None:
-        result = Solver(config.solver.model_copy(update={"max_iterations": 0})).solve(
-            graph
-        )  # Evaluates, moving nothing.
+        result = solver.with_settings(max_iterations=0).solve(graph)  # Evaluates, moving nothing.
     elif not result.converged:
         _log.warning("The solver did not converge (%s). Raise solver.max_iterations, or try --robust.", result.status)
     _name_what_is_undetermined(graph, result.unanchored)
@@ -106,7 +104,8 @@ def _is_anchored(graph: Graph) -> bool:
 def _name_what_is_undetermined(graph: Graph, unanchored: Keys) -> None:
     if len(unanchored) > (0 if _is_anchored(graph) else 1):
         _log.warning(
-            "The graph is in pieces. Nothing places these vertices, so each stays where it was, and its piece is "
+            "The graph is not connected. Nothing places these vertices, so each stays where it was, and its "
+            "component is "
             "solved about it: %s.",
             listed(np.sort(unanchored)),
         )
@@ -114,12 +113,12 @@ def _name_what_is_undetermined(graph: Graph, unanchored: Keys) -> None:
         points = np.sort(graph.keys(kind))
         if not len(points):
             continue
-        readings = np.zeros(len(points))
+        equations = np.zeros(len(points))
         for batch in graph.batches:
             if kind in batch.factor.variables:
                 seen = np.searchsorted(points, batch.keys[batch.enabled, batch.factor.variables.index(kind)])
-                readings += np.bincount(seen, minlength=len(points)) * (batch.information.shape[1] or kind.dim)
-        if len(loose := points[(readings > 0) & (readings < kind.dim) & (graph.status(points) == Status.ACTIVE)]):
+                equations += np.bincount(seen, minlength=len(points)) * (batch.information.shape[1] or kind.dim)
+        if len(loose := points[(equations > 0) & (equations < kind.dim) & (graph.status(points) == Status.ACTIVE)]):
             _log.warning("These landmarks are seen too seldom to be located: %s.", listed(loose))
 
 

@@ -1,4 +1,4 @@
-"""A landmark seen from a pose. A measurement row is the reading, then T_base_sensor.
+"""A landmark seen from a pose. A measurement row is what was measured, then T_base_sensor.
 
 Azimuth turns anticlockwise from the sensor's x axis, and elevation rises from its x-y plane.
 """
@@ -16,12 +16,12 @@ from lsq_ros.support.jit import compiled, compiled_helper
 
 
 def with_mount(readings: Floats, T_base_sensor: Floats) -> Floats:
-    """The measurement rows of (n, k) readings, from one sensor pose or one for each."""
+    """Appends T_base_sensor to (n, k) measurements. It is one pose, (3,) or (7,), or one for each row."""
     return np.hstack([readings, np.broadcast_to(T_base_sensor, (len(readings), T_base_sensor.shape[-1]))])
 
 
 class PointObservation2(Factor):
-    """Reads (x, y) in the sensor's frame."""
+    """Measures (x, y) in the sensor's frame."""
 
     variables = (SE2, Point2)
     relative = True
@@ -34,7 +34,7 @@ class PointObservation2(Factor):
 
 
 class PointObservation3(Factor):
-    """Reads (x, y, z) in the sensor's frame."""
+    """Measures (x, y, z) in the sensor's frame."""
 
     variables = (SE3, Point3)
     relative = True
@@ -47,7 +47,7 @@ class PointObservation3(Factor):
 
 
 class Range2(Factor):
-    """Reads the distance."""
+    """Measures the distance."""
 
     variables = (SE2, Point2)
     relative = True
@@ -57,7 +57,7 @@ class Range2(Factor):
 
 
 class Range3(Factor):
-    """Reads the distance."""
+    """Measures the distance."""
 
     variables = (SE3, Point3)
     relative = True
@@ -67,7 +67,7 @@ class Range3(Factor):
 
 
 class Bearing2(Factor):
-    """Reads the azimuth."""
+    """Measures the azimuth."""
 
     variables = (SE2, Point2)
     relative = True
@@ -77,7 +77,7 @@ class Bearing2(Factor):
 
 
 class Bearing3(Factor):
-    """Reads (azimuth, elevation)."""
+    """Measures (azimuth, elevation)."""
 
     variables = (SE3, Point3)
     relative = True
@@ -87,7 +87,7 @@ class Bearing3(Factor):
 
 
 class RangeBearing2(Factor):
-    """Reads (range, azimuth)."""
+    """Measures (range, azimuth)."""
 
     variables = (SE2, Point2)
     relative = True
@@ -98,7 +98,7 @@ class RangeBearing2(Factor):
 
 
 class RangeBearing3(Factor):
-    """Reads (range, azimuth, elevation)."""
+    """Measures (range, azimuth, elevation)."""
 
     variables = (SE3, Point3)
     relative = True

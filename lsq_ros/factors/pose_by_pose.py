@@ -83,7 +83,7 @@ class _Arrivals:
         self._fixed = skeleton.fixed_points[order]
         self._given = skeleton.given.points[order]
         seen = self._space.group.untransform(skeleton.given.poses[first_seen], skeleton.given.points[: len(order)])
-        own = skeleton.sightings.where(skeleton.sightings.target < len(order))
+        own = skeleton.observations.where(skeleton.observations.target < len(order))
         own = own.where(own.source == first_seen[own.target])
         seen[own.target] = own.value
         self._seen = seen[order]
@@ -97,7 +97,8 @@ class _Arrivals:
             )
             graph.add_variables(self._space.point, self._point_keys[new], points, self._fixed[new])
         for factor, bounds, keys, measurements, information in self._factors:
-            first, last = bounds[step], bounds[step + 1]
+            first = bounds[step]
+            last = bounds[step + 1]
             if first < last:
                 graph.add_factors(factor, keys[first:last], measurements[first:last], information[first:last])
 

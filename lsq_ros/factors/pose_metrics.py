@@ -62,7 +62,8 @@ def chordal_information(information: Floats) -> Floats:
     else:
         axes = 3
         to_chord = np.zeros((12, 6))
-        to_chord[:3, :3], to_chord[3:, 3:] = np.eye(3), so3.hat(np.eye(3)).reshape(3, 9).T
+        to_chord[:3, :3] = np.eye(3)
+        to_chord[3:, 3:] = so3.hat(np.eye(3)).reshape(3, 9).T
     from_chord = np.linalg.pinv(to_chord)
     second_order = (np.eye(len(to_chord)) - to_chord @ from_chord) * (from_chord[-1] ** 2).sum()
     mean = np.diagonal(information, axis1=-2, axis2=-1)[..., axes:].mean(-1)

@@ -59,7 +59,8 @@ def _between2(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
             cos, sin = cos_sin(angle)
             J[row, 0, 0], J[row, 0, 1], J[row, 0, 2], J[row, 0, 3], J[row, 0, 4] = -cos_z, -sin_z, y, cos, -sin
             J[row, 1, 0], J[row, 1, 1], J[row, 1, 2], J[row, 1, 3], J[row, 1, 4] = sin_z, -cos_z, -x, sin, cos
-            J[row, 2, 2], J[row, 2, 5] = -1.0, 1.0
+            J[row, 2, 2] = -1.0
+            J[row, 2, 5] = 1.0
 
 
 @compiled
@@ -70,11 +71,13 @@ def _between3(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
         t_z, q_z = pose_at(z, row)
         undo_z = inverse(q_z)
         t_ab = rotate(inverse(q_a), add_scaled(t_b, -1.0, t_a))
-        t, q = rotate(undo_z, add_scaled(t_ab, -1.0, t_z)), compose(undo_z, compose(inverse(q_a), q_b))
+        t = rotate(undo_z, add_scaled(t_ab, -1.0, t_z))
+        q = compose(undo_z, compose(inverse(q_a), q_b))
         if q[3] < 0:
             q = -q[0], -q[1], -q[2], -q[3]
         for i in range(3):
-            error[row, i], error[row, 3 + i] = t[i], 2.0 * q[i]
+            error[row, i] = t[i]
+            error[row, 3 + i] = 2.0 * q[i]
         for column in range(3 if len(J) else 0):
             axis = (1.0 if column == 0 else 0.0, 1.0 if column == 1 else 0.0, 1.0 if column == 2 else 0.0)
             in_z = rotate(undo_z, axis)
@@ -83,5 +86,8 @@ def _between3(a: Floats, b: Floats, z: Floats, error: Floats, J: Floats) -> None
             turned_a = compose((in_z[0], in_z[1], in_z[2], 0.0), q)
             turned_b = compose(q, (axis[0], axis[1], axis[2], 0.0))
             for i in range(3):
-                J[row, i, column], J[row, i, 3 + column], J[row, i, 6 + column] = -in_z[i], swung[i], moved[i]
-                J[row, 3 + i, 3 + column], J[row, 3 + i, 9 + column] = -turned_a[i], turned_b[i]
+                J[row, i, column] = -in_z[i]
+                J[row, i, 3 + column] = swung[i]
+                J[row, i, 6 + column] = moved[i]
+                J[row, 3 + i, 3 + column] = -turned_a[i]
+                J[row, 3 + i, 9 + column] = turned_b[i]

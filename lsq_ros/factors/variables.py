@@ -107,7 +107,8 @@ def _retract3(values: Floats, delta: Floats, moved: Floats) -> None:
         dt, dq = scalar.exp(
             (delta[row, 0], delta[row, 1], delta[row, 2]), (delta[row, 3], delta[row, 4], delta[row, 5])
         )
-        t, q = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt)), scalar.compose(q, dq)
+        t = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt))
+        q = scalar.compose(q, dq)
         unit = 1.0 / math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
         for axis in range(3):
             moved[row, axis] = t[axis]

@@ -22,8 +22,9 @@ if TYPE_CHECKING:
     from scipy.sparse import csc_matrix
 
 # Above this many keys, the selected inverse is cheaper than a solve for each.
-_MANY = 24
-_SAMPLES = 3
+_MAX_KEYS_SOLVED_SINGLY = 24
+# Random draws that reveal unobservable directions. One alone could be nearly orthogonal to such a direction.
+_OBSERVABILITY_SAMPLES = 3
 
 
 class Unobservable(InputError):
@@ -86,7 +87,7 @@ class Covariance:
         known = self._known
         variables = self.observable(store.key).nonzero()[0] if keys is None else self._require_observable(keys)
         named = store.key[variables].tolist()
-        if len(variables) <= _MANY or known.U is None:
+        if len(variables) <= _MAX_KEYS_SOLVED_SINGLY or known.U is None:
             return {key: self.marginal(key) for key in named}
         numbers, places = diagonal_blocks(known.U, known.dims)
         blocks = known.block_of[variables]
@@ -122,10 +123,10 @@ class Covariance:
         Y = np.ascontiguousarray(Y.reshape(len(Y), count, dim).transpose(1, 0, 2))
         covariances = Y.transpose(0, 2, 1) @ Y
 
-        pieces = known.pieces.floating_root(variables)
+        roots = known.pieces.floating_root(variables)
         status = graph.store.status[variables]
-        pieces = np.where(status == Status.FIXED, -1, pieces)
-        tied = (pieces[1:] == pieces[0]) & (status[1:] != Status.DISABLED) & (status[0] != Status.DISABLED)
+        roots = np.where(status == Status.FIXED, -1, roots)
+        tied = (roots[1:] == roots[0]) & (status[1:] != Status.DISABLED) & (status[0] != Status.DISABLED)
         if known.samples is not None and known.diagonal is not None:
             blocks = known.block_of[variables]
             scalars = self._scalars(blocks[blocks >= 0])[0]
@@ -187,7 +188,7 @@ def _factorize(problem: Problem) -> Factorized:
     largest = np.maximum.reduceat(diagonal, matrix.offsets[:-1]).repeat(matrix.dims)
     diagonal = np.where(diagonal > 1e-20 * largest, diagonal, np.where(largest > 0, largest, 1.0))
     scale = np.where(cholesky.held(), HELD / PIVOT_FLOOR / np.sqrt(diagonal), 1.0)
-    noise = np.random.default_rng(0).standard_normal((_SAMPLES, matrix.size))
+    noise = np.random.default_rng(0).standard_normal((_OBSERVABILITY_SAMPLES, matrix.size))
     samples = np.stack([cholesky.substitute(scale * draw, forward=False) for draw in noise], axis=1)
     front_of = cholesky.tree.front_of_variable
     return Factorized(cholesky.U, problem.block_of, matrix.dims, front_of, problem.components, samples, diagonal)

@@ -194,12 +194,16 @@ NAMES: dict[str, str] = {
     "slam.records.HINT_SENDER": "slam.records.INITIAL_POSE_SENDER",
     "slam.records.Sighting": "slam.records.AttachedObservation",
     "slam.scans.Gyro": "slam.scans.GyroMeasurement",
+    "solver.incremental.models.LEAST_COST": "solver.incremental.models.MIN_TYPICAL_COST",
+    "solver.linear.choice.SMALL": "solver.linear.choice.MAX_DENSE_ROWS",
+    "solver.linear.cholesky.NARROW": "solver.linear.cholesky.MAX_UNTHREADED_BLAS_ROWS",
     "solver.linear.cholesky.SLACK": "solver.linear.cholesky.NULL_SPACE_DAMPING",
     "solver.pieces.Pieces": "solver.model.components.ConnectedComponents",
 }
 
 # Methods and properties. The key's class is today's.
 MEMBERS: dict[str, str] = {
+    "factors.initial.skeleton.Skeleton.sightings": "observations",
     "nodes.backend.robots.Robots.meet": "register",
     "nodes.common.health.Health.complain": "warn",
     "nodes.tools.simulator.SimulatedRobot.is_heard": "has_subscribers",

@@ -10,6 +10,9 @@ TOLERANCES = {
     "bundle_adjustment": 0.01,
     "pose_graph": 0.15,
     "custom_factor": 5e-3,
+    "bounds": 0.02,
+    "plug_ins": 0.01,
+    "imu_smoother": 2e-3,
 }
 
 

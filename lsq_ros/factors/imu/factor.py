@@ -47,7 +47,8 @@ class _Inertial(Factor):
         error = np.empty((len(measurement), 15))
         jacobian = np.zeros((jacobians, 15, 30 if len(self.variables) == 6 else 32))
         mount = checked_row(self.T_base_imu, 7, "T_base_imu")
-        _linearize(*arguments[:6], self._gravity(arguments), mount, measurement, error, jacobian)
+        inputs = (*arguments[:6], self._gravity(arguments), mount, measurement, error, jacobian)
+        _linearize(*inputs)
         return error, jacobian
 
     def _gravity(self, arguments: tuple[Floats, ...]) -> Floats:

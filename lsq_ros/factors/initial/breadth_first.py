@@ -23,7 +23,7 @@ class Tree(NamedTuple):
 def initialize_breadth_first(graph: Graph, keys: Keys | None = None, odometry_first: bool = False) -> None:
     """Sets the poses and landmarks `keys` (default: all that are not fixed) from the others and the measurements.
 
-    A piece with nothing to start from grows from its lowest key. With `odometry_first`, a loop closure is
+    A component with nothing to start from grows from its lowest key. With `odometry_first`, a loop closure is
     followed only where no chain of consecutive poses leads, so false ones do no harm.
     """
     skeleton = Skeleton(graph)
@@ -38,7 +38,7 @@ def initialize_breadth_first(graph: Graph, keys: Keys | None = None, odometry_fi
 
 
 def grow(skeleton: Skeleton, motions: Links, held: Bools) -> Tree:
-    """Chains motions outwards from the held poses. Pieces without one are then moved onto their priors."""
+    """Chains motions outwards from the held poses. Components without one are then moved onto their priors."""
     count = len(held)
     tree = Tree(skeleton.given.poses.copy(), np.full(count, -1, np.int64))
     ends = np.stack([motions.source, motions.target], -1).ravel()

@@ -22,7 +22,7 @@ from lsq_ros.support.jit import compiled
 
 
 def initialize_chordal(graph: Graph) -> None:
-    """Sets every pose and landmark that is not fixed. A piece with no anchor keeps the pose with its lowest key."""
+    """Sets every pose and landmark that is not fixed. A component with no anchor keeps the pose with its lowest key."""
     skeleton = Skeleton(graph)
     tree = grow(skeleton, skeleton.motions, skeleton.fixed_poses)
     skeleton.apply(chordal_guess(skeleton, tree, prefers_positions(skeleton)), graph)
@@ -30,27 +30,27 @@ def initialize_chordal(graph: Graph) -> None:
 
 def prefers_positions(skeleton: Skeleton) -> bool:
     """Whether the relaxation with positions is the more promising one."""
-    return skeleton.space.axes == 2 and len(skeleton.sightings.source) > 0
+    return skeleton.space.axes == 2 and len(skeleton.observations.source) > 0
 
 
 def chordal_guess(skeleton: Skeleton, tree: Tree, with_positions: bool) -> Guess:
     """The guess, anchored where the breadth-first tree is."""
-    anchors = _anchors(skeleton, tree, skeleton.sightings.source, len(tree.root) + skeleton.sightings.target)
+    anchors = _anchors(skeleton, tree, skeleton.observations.source, len(tree.root) + skeleton.observations.target)
     rotations = _relax_poses(skeleton, tree, anchors) if with_positions else _relax_rotations(skeleton, tree)
     poses = tree.poses.copy()
     axes = skeleton.space.axes
     poses[~anchors, axes:] = rotations[~anchors]
     points = _fit_positions(skeleton, poses, anchors)
     if len(skeleton.rays.source) or len(skeleton.ranges.source):
-        sighted = np.isin(np.arange(len(points)), skeleton.sightings.target)
-        points[~sighted] = locate_points(skeleton, poses, skeleton.fixed_points)[~sighted]
+        observed = np.isin(np.arange(len(points)), skeleton.observations.target)
+        points[~observed] = locate_points(skeleton, poses, skeleton.fixed_points)[~observed]
     return Guess(poses, points)
 
 
 def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools:
-    """The fixed poses; and in each piece without one, the pose with the firmest prior, or else the first root.
+    """The fixed poses; and in each component without one, the pose with the firmest prior, or else the first root.
 
-    Pieces are joined by motions, and by the ties from `first` to `second`, where points are numbered after poses.
+    Components are joined by motions, and by the ties from `first` to `second`, where points are numbered after poses.
     """
     count = len(tree.root)
     is_prior = skeleton.motions.source == len(tree.root) - 1
@@ -61,11 +61,11 @@ def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools
     priors = skeleton.motions.where(is_prior)
     ends = (np.append(motions.source, first), np.append(motions.target, second))
     size = count + len(skeleton.given.points)
-    piece = connected_components(coo_array((np.ones(len(ends[0]), bool), ends), (size, size)), False)[1][:count]
+    component = connected_components(coo_array((np.ones(len(ends[0]), bool), ends), (size, size)), False)[1][:count]
     candidates = np.append(priors.target[np.argsort(-weights(priors.information))], np.flatnonzero(roots))
-    candidates = candidates[~np.isin(piece[candidates], piece[skeleton.fixed_poses])]
+    candidates = candidates[~np.isin(component[candidates], component[skeleton.fixed_poses])]
     anchors = skeleton.fixed_poses.copy()
-    anchors[candidates[np.unique(piece[candidates], return_index=True)[1]]] = True
+    anchors[candidates[np.unique(component[candidates], return_index=True)[1]]] = True
     return anchors
 
 
@@ -75,7 +75,7 @@ def _relax_rotations(skeleton: Skeleton, tree: Tree) -> Floats:
     motions = skeleton.motions
     axes = skeleton.space.axes
     turns = [Links(*motions[:2], space.rotations(motions.value), weights(motions.information[:, axes:, axes:]))]
-    turns.append(turns_from_landmarks(skeleton) if len(skeleton.sightings.source) else turns[0].where(np.arange(0)))
+    turns.append(turns_from_landmarks(skeleton) if len(skeleton.observations.source) else turns[0].where(np.arange(0)))
     anchors = _anchors(skeleton, tree, turns[1].source, turns[1].target)
     equations = LinearEquations(axes, anchors)
     for source, target, turn, weight in turns:
@@ -92,7 +92,7 @@ def _relax_poses(skeleton: Skeleton, tree: Tree, anchors: Bools) -> Floats:
     """As `_relax_rotations`, on rows of [R t] in space, and on (cos, sin, x, y) in the plane."""
     space = skeleton.space
     motions = skeleton.motions
-    sightings = skeleton.sightings
+    observations = skeleton.observations
     axes = skeleton.space.axes
     planar = axes == 2
     point_dim = 4 - axes
@@ -107,8 +107,10 @@ def _relax_poses(skeleton: Skeleton, tree: Tree, anchors: Bools) -> Floats:
     diagonal[:, :axes] = weights(motions.information[:, axes:, axes:])[:, None] / (axes - 1)
     diagonal[:, axes:] = weights(motions.information[:, :axes, :axes])[:, None]
     equations.add(motions.source, motions.target, matrix, 0.0, diagonal[:, :, None] * np.eye(4))
-    information = weights(sightings.information)[:, None, None] * np.eye(point_dim)
-    equations.add(sightings.source, len(anchors) + sightings.target, _placing(sightings.value), 0.0, information)
+    information = weights(observations.information)[:, None, None] * np.eye(point_dim)
+    equations.add(
+        observations.source, len(anchors) + observations.target, _placing(observations.value), 0.0, information
+    )
 
     # The solution shrinks towards the origin with distance from the anchors, so that is put at one of them.
     centre = tree.poses[anchors.argmax(), :axes]
@@ -153,11 +155,14 @@ def _fit_positions(skeleton: Skeleton, poses: Floats, anchors: Bools) -> Floats:
     """With orientations known, positions are linear. Sets those of `poses`, and returns the points."""
     space = skeleton.space
     motions = skeleton.motions
-    sightings = skeleton.sightings
+    observations = skeleton.observations
     axes = skeleton.space.axes
     equations = LinearEquations(axes, anchors, axes, skeleton.fixed_points)
     rotations = space.rotations(poses)
-    for links, first_target, error_frame in ((motions, 0, motions.target), (sightings, len(poses), sightings.source)):
+    for links, first_target, error_frame in (
+        (motions, 0, motions.target),
+        (observations, len(poses), observations.source),
+    ):
         offset = np.einsum("nij,nj->ni", rotations.take(links.source, 0), links.value[:, :axes])
         frame = rotations.take(error_frame, 0)
         information = _rotated(frame, plain(links.information))

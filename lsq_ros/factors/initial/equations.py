@@ -81,8 +81,8 @@ class LinearEquations:
             self._groups, self._blocks, self._places, strict=True
         ):
             dims = self._dims[ends[0]]
-            vectors = (gather(values, starts[ends[:, slot]], dims[slot]) for slot in range(2))
-            linearized = *_linearize(*vectors, matrices, offsets), information
+            first, second = (gather(values, starts[ends[:, slot]], dims[slot]) for slot in range(2))
+            linearized = *_linearize(first, second, matrices, offsets), information
             target = self._matrix, gradient, blocks, places, dims, np.ones(len(ends))
             if (dims[1], *dims) in UNROLLED_SHAPES:
                 add_linearizations(*target, *linearized)

@@ -1,4 +1,4 @@
-"""Closed-form steps that both initialisers share: landmarks from poses, and pieces onto their priors."""
+"""Closed-form steps that both initialisers share: landmarks from poses, and components onto their priors."""
 
 import numpy as np
 
@@ -16,7 +16,7 @@ def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
     if len(skeleton.rays.source):
         seen, crossings = _triangulate(skeleton, poses)
         points[seen] = crossings
-    first = skeleton.sightings.where(np.unique(skeleton.sightings.target, return_index=True)[1])
+    first = skeleton.observations.where(np.unique(skeleton.observations.target, return_index=True)[1])
     points[first.target] = space.group.transform(poses[first.source], first.value)
     points[held] = skeleton.given.points[held]
     return points
@@ -25,7 +25,7 @@ def locate_points(skeleton: Skeleton, poses: Floats, held: Bools) -> Floats:
 def _place_beacons(skeleton: Skeleton, poses: Floats, held: Bools, points: Floats) -> None:
     """Sets the points that have ranges and nothing else."""
     ranges = skeleton.ranges
-    placed = np.append(skeleton.sightings.target, skeleton.rays.target)
+    placed = np.append(skeleton.observations.target, skeleton.rays.target)
     ranges = ranges.where(~held[ranges.target] & ~np.isin(ranges.target, placed))
     origins = skeleton.space.group.transform(poses[ranges.source], ranges.value[:, :-1])
     order = np.argsort(ranges.target, kind="stable")
@@ -53,16 +53,16 @@ def _triangulate(skeleton: Skeleton, poses: Floats) -> tuple[Ints, Floats]:
 
 
 def align_to_map(skeleton: Skeleton, poses: Floats, root: Ints, held: Bools) -> None:
-    """Moves each piece whose root is not held, as a rigid body, onto its fixed points and gravity priors."""
+    """Moves each component whose root is not held, as a rigid body, onto its fixed points and gravity priors."""
     if not (skeleton.fixed_points.any() or len(skeleton.ups.source)):
         return
     space = skeleton.space
     axes = skeleton.space.axes
-    all_pins = skeleton.sightings.where(skeleton.fixed_points[skeleton.sightings.target])
-    pieces = np.unique(root[np.concatenate([all_pins.source, skeleton.ups.source])])
-    for piece in pieces[~held[pieces]]:
-        pins, ups = (links.where(root[links.source] == piece) for links in (all_pins, skeleton.ups))
-        old_centre = new_centre = poses[piece, :axes]
+    all_pins = skeleton.observations.where(skeleton.fixed_points[skeleton.observations.target])
+    components = np.unique(root[np.concatenate([all_pins.source, skeleton.ups.source])])
+    for component in components[~held[components]]:
+        pins, ups = (links.where(root[links.source] == component) for links in (all_pins, skeleton.ups))
+        old_centre = new_centre = poses[component, :axes]
         correlation = np.zeros((axes, axes))
         if len(pins.source):
             old = space.group.transform(poses[pins.source], pins.value)
@@ -80,4 +80,4 @@ def align_to_map(skeleton: Skeleton, poses: Floats, root: Ints, held: Bools) -> 
         motion = np.eye(4)
         motion[:axes, :axes] = left @ right
         motion[:axes, 3] = new_centre - left @ right @ old_centre
-        poses[root == piece] = space.group.compose(space.group.from_matrix(motion), poses[root == piece])
+        poses[root == component] = space.group.compose(space.group.from_matrix(motion), poses[root == component])

@@ -12,22 +12,22 @@ from lsq_ros.support.arrays import Floats, Ints
 
 # Variances, in square radians: the drift within a stretch, and the least certain turn that is kept.
 _STRETCH_VARIANCE = 0.05**2
-_MOST_VARIANCE = 0.5**2
+_MAX_TURN_VARIANCE = 0.5**2
 
 
 def turns_from_landmarks(skeleton: Skeleton) -> Links:
     """Relative rotation matrices between the middle poses of stretches, each with one weight as its information."""
     space = skeleton.space
     axes = skeleton.space.axes
-    sightings = skeleton.sightings
+    observations = skeleton.observations
     poses = grow(skeleton, odometry_forest(skeleton), np.zeros_like(skeleton.fixed_poses)).poses
     stretch_of = _stretches(skeleton)
     count = stretch_of[-1] + 1
 
     # Where each stretch puts each landmark, in order of landmark.
-    entries, entry_of = np.unique(sightings.target * count + stretch_of[sightings.source], return_inverse=True)
-    places = _means(entry_of, space.group.transform(poses[sightings.source], sightings.value))
-    noise = _means(entry_of, 1 / weights(sightings.information)[:, None])
+    entries, entry_of = np.unique(observations.target * count + stretch_of[observations.source], return_inverse=True)
+    places = _means(entry_of, space.group.transform(poses[observations.source], observations.value))
+    noise = _means(entry_of, 1 / weights(observations.information)[:, None])
     landmark, stretch = np.divmod(entries, count)
 
     # Each is paired with the landmark's previous stretch and its first, which keeps the work linear.
@@ -50,7 +50,7 @@ def turns_from_landmarks(skeleton: Skeleton) -> Links:
     ) // 2
     source, target = (middle[side] for side in np.divmod(pairs, count))
     relative = space.rotations(poses[source]).swapaxes(1, 2) @ turn @ space.rotations(poses[target])
-    return Links(source, target, relative, 1 / variance).where((shared >= axes) & (variance < _MOST_VARIANCE))
+    return Links(source, target, relative, 1 / variance).where((shared >= axes) & (variance < _MAX_TURN_VARIANCE))
 
 
 def _stretches(skeleton: Skeleton) -> Ints:

@@ -67,7 +67,7 @@ class Skeleton:
     """Poses and points in order of key, with the enabled measurements between them.
 
     Priors become ordinary links. The last pose is the map's origin, from which pose priors measure; each position
-    prior is a sighting of a fixed point, appended to the graph's own.
+    prior is an observation of a fixed point, appended to the graph's own.
     """
 
     def __init__(self, graph: Graph) -> None:
@@ -75,7 +75,9 @@ class Skeleton:
         self.pose_keys, poses, fixed_poses = _variables(graph, space.pose)
         self.point_keys, points, fixed_points = _variables(graph, space.point)
         self._points = [points]
-        self._found: dict[str, list[Links]] = {name: [] for name in ("motions", "sightings", "rays", "ranges", "ups")}
+        self._found: dict[str, list[Links]] = {
+            name: [] for name in ("motions", "observations", "rays", "ranges", "ups")
+        }
         for batch in graph.batches:
             if batch.factor.variables[0] is space.pose and len(rows := batch.acting(0)):
                 chosen = slice(None) if len(rows) == len(batch) else rows
@@ -85,7 +87,7 @@ class Skeleton:
         self.fixed_poses = np.append(fixed_poses, True)
         self.fixed_points = np.append(fixed_points, np.ones(len(self.given.points) - len(points), bool))
         self.motions = self._joined("motions", len(space.group.IDENTITY), space.pose.dim)
-        self.sightings = self._joined("sightings", space.axes, space.axes)
+        self.observations = self._joined("observations", space.axes, space.axes)
         self.rays = self._joined("rays", 2 * space.axes, space.axes - 1)  # Origin, then unit direction.
         self.ranges = self._joined("ranges", space.axes + 1, 1)  # Origin, then range.
         self.ups = self._joined("ups", space.axes, space.axes)
@@ -116,12 +118,14 @@ class Skeleton:
             pins = sum(map(len, self._points)) + np.arange(len(keys))
             self._points.append(values)
             antenna = np.broadcast_to(factor.antenna, values.shape)
-            self._found["sightings"].append(Links(first, pins, antenna, _isotropic(spelt_out(information, space.axes))))
+            self._found["observations"].append(
+                Links(first, pins, antenna, _isotropic(spelt_out(information, space.axes)))
+            )
         elif isinstance(factor, positions.OffsetPosition2 | positions.OffsetPosition3):
             pins = sum(map(len, self._points)) + np.arange(len(keys))
             self._points.append(values[:, : space.axes])
             weights = _isotropic(spelt_out(information, space.axes))
-            self._found["sightings"].append(Links(first, pins, values[:, space.axes :], weights))
+            self._found["observations"].append(Links(first, pins, values[:, space.axes :], weights))
         elif isinstance(factor, priors.GravityPrior):
             self._found["ups"].append(Links(first, first, so3.normalize(values), spelt_out(information, 3)))
         elif isinstance(factor, _RANGES):
@@ -131,7 +135,7 @@ class Skeleton:
         elif isinstance(factor, _POINTS + _POLAR + _BEARINGS):
             value, information = in_base_frame(space, factor, values, information)
             links = Links(first, np.searchsorted(self.point_keys, keys[:, 1]), value, information)
-            self._found["rays" if isinstance(factor, _BEARINGS) else "sightings"].append(links)
+            self._found["rays" if isinstance(factor, _BEARINGS) else "observations"].append(links)
 
     def _joined(self, name: str, size: int, dim: int) -> Links:
         parts = self._found.pop(name)
@@ -142,22 +146,22 @@ class Skeleton:
 
 
 def in_base_frame(space: Space, factor: Factor, values: Floats, information: Floats) -> tuple[Floats, Floats]:
-    """Landmark readings as points of the base frame, with their information. Bearings become rays."""
+    """Landmark measurements as points of the base frame, with their information. Bearings become rays."""
     mount = values[:, -len(space.group.IDENTITY) :]
-    readings = values[:, : -mount.shape[1]]
-    information = spelt_out(information, readings.shape[1])
+    measured = values[:, : -mount.shape[1]]
+    information = spelt_out(information, measured.shape[1])
     if isinstance(factor, _BEARINGS):
         origin = mount[:, : space.axes]
-        return np.hstack([origin, space.group.transform(mount, _unit_vectors(readings)) - origin]), information
+        return np.hstack([origin, space.group.transform(mount, _unit_vectors(measured)) - origin]), information
     if isinstance(factor, _POLAR):
-        per_metre = np.ones_like(readings)
-        per_metre[:, 1:] /= np.maximum(readings[:, :1], 1e-3)
+        per_metre = np.ones_like(measured)
+        per_metre[:, 1:] /= np.maximum(measured[:, :1], 1e-3)
         information = _isotropic(information * per_metre[:, :, None] * per_metre[:, None, :])
-        readings = readings[:, :1] * _unit_vectors(readings[:, 1:])
+        measured = measured[:, :1] * _unit_vectors(measured[:, 1:])
     if (mount == space.group.IDENTITY).all():
-        return readings, information
+        return measured, information
     rotation = space.rotations(mount)
-    return space.group.transform(mount, readings), rotation @ information @ rotation.swapaxes(1, 2)
+    return space.group.transform(mount, measured), rotation @ information @ rotation.swapaxes(1, 2)
 
 
 def spelt_out(information: Floats, dim: int) -> Floats:

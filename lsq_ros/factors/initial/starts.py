@@ -14,13 +14,14 @@ from lsq_ros.solver import Graph, Result, Solver
 from lsq_ros.solver.linear.cholesky import shared_orderings
 from lsq_ros.support.arrays import Floats, Keys
 
-# Local minima differ by whole turns around loops, which orientations this close to each other cannot.
-_SAME_BASIN = np.pi / 2
-# A motion that is off by less than this many radians is within the reach of Gauss-Newton.
-_NEARLY_LINEAR = 0.3
+# In radians. Local minima differ by whole turns around loops, which orientations this close to each other cannot.
+_MAX_SAME_BASIN_ANGLE = np.pi / 2
+# In radians. Gauss-Newton converges where no edge's rotation is off by more.
+_MAX_LINEAR_ANGLE = 0.3
 # A later start that has not beaten the first by now is given up.
-_TRIAL_ITERATIONS = 40
-_OUTLIER_CHI2 = 25.0
+_MAX_TRIAL_ITERATIONS = 40
+# When starts are compared, a factor counts for at most five sigmas, so that outliers do not decide.
+_MAX_COUNTED_CHI2 = 25.0
 
 
 @shared_orderings()
@@ -43,7 +44,7 @@ def solve_from_best_start(graph: Graph, solver: Solver, start: StartName = "auto
         return best, name
 
     best_values = _all_values(graph)
-    trial_limit = min(solver.config.max_iterations, _TRIAL_ITERATIONS)
+    trial_limit = min(solver.config.max_iterations, _MAX_TRIAL_ITERATIONS)
     trial = solver.with_settings(max_iterations=trial_limit)
     trial.callback = solver.callback
     for rival, guess, decisive in starts:
@@ -81,7 +82,7 @@ def start_despite_outliers(graph: Graph, start: StartName = "auto") -> StartName
 
 
 def _capped_chi2(graph: Graph) -> float:
-    return sum(np.fmin(graph.factor_chi2(batch.ids[batch.enabled]), _OUTLIER_CHI2).sum() for batch in graph.batches)
+    return sum(np.fmin(graph.factor_chi2(batch.ids[batch.enabled]), _MAX_COUNTED_CHI2).sum() for batch in graph.batches)
 
 
 def _confirms(result: Result, graph: Graph, skeleton: Skeleton, guess: Guess) -> bool:
@@ -92,7 +93,7 @@ def _confirms(result: Result, graph: Graph, skeleton: Skeleton, guess: Guess) ->
 def _starts(graph: Graph, skeleton: Skeleton) -> Iterator[tuple[StartName, Guess, bool]]:
     """Guesses, the most promising first, and whether the search may end at each. They are made as they are needed."""
     given = skeleton.given
-    has_points = len(skeleton.sightings.source) + len(skeleton.ranges.source) > 0
+    has_points = len(skeleton.observations.source) + len(skeleton.ranges.source) > 0
     if not has_points and not len(skeleton.motions.source):
         yield "given", given, True
         return
@@ -117,7 +118,7 @@ def _starts(graph: Graph, skeleton: Skeleton) -> Iterator[tuple[StartName, Guess
 
 def _same_basin(skeleton: Skeleton, guess: Guess, poses: Floats) -> bool:
     axes = skeleton.space.axes
-    return not len(poses) or _largest_angle(guess.poses[: len(poses), axes:], poses[:, axes:]) < _SAME_BASIN
+    return not len(poses) or _largest_angle(guess.poses[: len(poses), axes:], poses[:, axes:]) < _MAX_SAME_BASIN_ANGLE
 
 
 def _fits_closely(skeleton: Skeleton, poses: Floats) -> bool:
@@ -127,7 +128,7 @@ def _fits_closely(skeleton: Skeleton, poses: Floats) -> bool:
     orientations = np.ascontiguousarray(poses[:, axes:])
     source = orientations.take(motions.source, 0)
     target = orientations.take(motions.target, 0)
-    return _largest_angle(source + turn if axes == 2 else so3.compose(source, turn), target) < _NEARLY_LINEAR
+    return _largest_angle(source + turn if axes == 2 else so3.compose(source, turn), target) < _MAX_LINEAR_ANGLE
 
 
 def _largest_angle(first: Floats, second: Floats) -> float:

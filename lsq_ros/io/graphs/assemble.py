@@ -105,19 +105,19 @@ def _add_factors(
     if not len(rows.lines):
         return []
     keys = rows.ids[:, : len(edge.factor.variables)]
-    readings = rows.values[:, : edge.reading]
+    measured = rows.values[:, : edge.reading]
     if edge.reading == 7:
-        readings = _normalized(readings, rows.lines)
-    if edge.factor is GravityPrior and (null := np.linalg.norm(readings, axis=1) < 1e-9).any():
+        measured = _normalized(measured, rows.lines)
+    if edge.factor is GravityPrior and (null := np.linalg.norm(measured, axis=1) < 1e-9).any():
         raise LineError(rows.lines[null][0], "gravity has no direction here. Correct or remove the line.")
     if not edge.attribute:
-        return [(slice(None), graph.add_factors(edge.factor(), keys, np.hstack([readings, mounts]), information))]
+        return [(slice(None), graph.add_factors(edge.factor(), keys, np.hstack([measured, mounts]), information))]
     added: list[tuple[Ints | slice, Ints]] = []
     distinct, which = np.unique(mounts, axis=0, return_inverse=True)
     for index, mount in enumerate(distinct):
         chosen = np.flatnonzero(which.ravel() == index)
         factor = edge.factor(**{edge.attribute: tuple(mount.tolist())})
-        added.append((chosen, graph.add_factors(factor, keys[chosen], readings[chosen], information[chosen])))
+        added.append((chosen, graph.add_factors(factor, keys[chosen], measured[chosen], information[chosen])))
     return added
 
 

@@ -23,7 +23,8 @@ FORMATS = ("g2o", "toro", "isam", "bal")
 
 _LAYOUTS = tags.LAYOUTS | toro_isam.LAYOUTS
 _SYNONYMS = tags.SYNONYMS | toro_isam.SYNONYMS
-_MOST_TAGS_NAMED = 12
+# Unknown tags that a warning names, so that a file of another kind does not flood the terminal.
+_MAX_NAMED_TAGS = 12
 
 
 def read_graph(path: str | Path, format: str | None = None) -> Graph:
@@ -105,7 +106,7 @@ def _sort_by_tag(lines: Iterator[tuple[int, str]]) -> tuple[dict[str, Rows], lis
                 fixed.extend(parse_id(word, number) for word in words[1:])
                 limits.check_limit(len(fixed), MAX_GRAPH_ROWS, "ids after FIX", "it")
             else:
-                unknown[tag[:40] if tag[:40] in unknown or len(unknown) < _MOST_TAGS_NAMED else "others"] += 1
+                unknown[tag[:40] if tag[:40] in unknown or len(unknown) < _MAX_NAMED_TAGS else "others"] += 1
     found = {tag: parser.finish() for tag, parser in parsers.items()}
     if "EDGE3" in found and (rows := found["EDGE3"]).values.shape[1] == 6:  # Both formats may omit its information.
         identity = np.repeat(tags.upper_triangle(np.eye(6)[None]), len(rows.lines), axis=0)

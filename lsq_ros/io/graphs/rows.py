@@ -18,7 +18,8 @@ MAX_GRAPH_ROWS = 10_000_000
 # Squares and products of numbers up to this stay finite.
 MAX_MAGNITUDE = 1e30
 
-_CHUNK = 20_000
+# Lines converted at a time: enough for NumPy to be fast, and few enough to bound the text that is held.
+_LINES_PER_CHUNK = 20_000
 _COMMENT = re.compile(r"#|//|%")
 _COMMA_SEPARATED = re.compile(r'\s*("[^"]*"|[^\s,;]+)\s*,')
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]{1,4})?")
@@ -126,7 +127,7 @@ class RowParser:
         self._lines.append(line)
         self._texts.append(text)
         self._characters += len(text)
-        if len(self._lines) >= _CHUNK or self._characters > 1000 * _CHUNK:
+        if len(self._lines) >= _LINES_PER_CHUNK or self._characters > 1000 * _LINES_PER_CHUNK:
             self._parse_chunk()
 
     def finish(self) -> Rows:

@@ -26,10 +26,10 @@ SYNONYMS = {"VERTEX_POINT_XY": "VERTEX_XY", "VERTEX_XYZ": "VERTEX_TRACKXYZ", "VE
 
 @dataclass(frozen=True)
 class Edge:
-    """A line is: the vertices' ids, an offset's id, the reading, the mount, the upper triangle of the information.
+    """A line is: the vertices' ids, an offset's id, the measurement, the mount, the upper triangle of the information.
 
     The mount is where the sensor sits. A line gives it "inline" or by naming an "offset", or has none. The factor
-    takes it after the reading, or as its `attribute`.
+    takes it after the measurement, or as its `attribute`.
     """
 
     factor: type[Factor]

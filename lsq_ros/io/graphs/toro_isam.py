@@ -85,10 +85,10 @@ def as_g2o(found: dict[str, Rows], isam: bool) -> dict[str, Rows]:
 
 def _landmark_shift(found: dict[str, Rows]) -> int:
     """iSAM counts poses and landmarks apart. Where their ids overlap, landmarks move up by a power of ten."""
-    sightings = [found[tag].ids for tag in ("LANDMARK", "POINT3") if tag in found]
-    if not sightings:
+    observations = [found[tag].ids for tag in ("LANDMARK", "POINT3") if tag in found]
+    if not observations:
         return 0
-    seen = np.concatenate(sightings)
+    seen = np.concatenate(observations)
     motions = [found[tag].ids.ravel() for tag in ("EDGE2", "EDGE3", "ODOMETRY") if tag in found]
     poses = np.concatenate([seen[:, 0], *motions])
     if not np.isin(seen[:, 1], poses).any():

@@ -18,7 +18,8 @@ from lsq_ros.support.atomic import write_atomically
 
 _log = logging.getLogger(__name__)
 
-_CHUNK = 10_000
+# Lines formatted at a time, which bounds the memory for text.
+_LINES_PER_CHUNK = 10_000
 
 
 def write_g2o(graph: Graph, path: str | Path) -> None:
@@ -52,8 +53,8 @@ def _edge_lines(batch: FactorBatch, offsets: dict[tuple[float, ...], int]) -> It
     measurements = batch.measurements
     information = batch.information
     if isinstance(batch.factor, PointObservation2):
-        readings, information = in_base_frame(PLANE, batch.factor, measurements, information)
-        measurements = with_mount(readings, se2.IDENTITY)
+        measured, information = in_base_frame(PLANE, batch.factor, measurements, information)
+        measurements = with_mount(measured, se2.IDENTITY)
     for tag, edge in tags.EDGES.items():  # noqa: B007
         if type(batch.factor) is edge.factor:
             mounts = measurements[:, edge.reading :]
@@ -78,8 +79,10 @@ def _edge_lines(batch: FactorBatch, offsets: dict[tuple[float, ...], int]) -> It
 
 def _lines(tag: str, ids: Keys, values: Floats) -> Iterator[str]:
     template = tag + " %d" * ids.shape[1] + " %r" * values.shape[1] + "\n"
-    for start in range(0, len(ids), _CHUNK):
+    for start in range(0, len(ids), _LINES_PER_CHUNK):
         for keys, numbers in zip(
-            ids[start : start + _CHUNK].tolist(), values[start : start + _CHUNK].tolist(), strict=True
+            ids[start : start + _LINES_PER_CHUNK].tolist(),
+            values[start : start + _LINES_PER_CHUNK].tolist(),
+            strict=True,
         ):
             yield (template % (*keys, *numbers)).replace(".0 ", " ").replace(".0\n", "\n")

@@ -125,7 +125,7 @@ def _enter(
             tally.links = tally.links + 1
             factor.dim = factor.dim + variable.dim
             if status[index] == _ACTIVE:
-                # A floating piece is held at its root, until it is anchored or another root outranks it.
+                # A floating component is held at its root, until it is anchored or another root outranks it.
                 other = root_of(above, index)
                 joined = join_roots(above, anchored, known.keys, known.dims, root, other, anchors)
                 for former in (root, other):

@@ -11,9 +11,9 @@ from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
 # The cost of a typical factor is taken to be at least this, so that exact data does not chase rounding errors.
-LEAST_COST = 1e-8
+MIN_TYPICAL_COST = 1e-8
 # Staleness spreads until squared displacements are this share of where it began.
-_SEAM = 0.1
+_STALE_SPREAD_RATIO = 0.1
 
 
 @compiled_helper
@@ -75,18 +75,20 @@ def _spread_staleness(state: State) -> None:
     diagonal = at(state.diagonal, 0)
     done = 0
     for index in range(tally.stale):
-        variables[stale[index]].reach = _SEAM * _displacement(variables[stale[index]], delta, diagonal)
+        variables[stale[index]].spread_threshold = _STALE_SPREAD_RATIO * _displacement(
+            variables[stale[index]], delta, diagonal
+        )
     while done < tally.stale:
         link = variables[stale[done]].first_link
-        reach = variables[stale[done]].reach
+        spread_threshold = variables[stale[done]].spread_threshold
         done = done + 1
-        while link >= 0 and reach > 0:
+        while link >= 0 and spread_threshold > 0:
             factor = factors[links[link].factor]
             link = links[link].following
             for other in range(factor.first_link, factor.first_link + factor.arity):
                 neighbour = variables[links[other].variable]
-                if not neighbour.stale and _displacement(neighbour, delta, diagonal) > reach:
-                    neighbour.reach = reach
+                if not neighbour.stale and _displacement(neighbour, delta, diagonal) > spread_threshold:
+                    neighbour.spread_threshold = spread_threshold
                     mark_stale(tally, variables, stale, links[other].variable)
 
 
@@ -225,7 +227,7 @@ def store_costs(state: State, chosen: Ints, chi2: Floats, threshold: float) -> N
             tally.chi2 += factors[index].chi2
             tally.cost += factors[index].cost
             tally.miss += factors[index].miss
-    tally.typical = max(tally.cost / max(tally.factors, 1), LEAST_COST)
+    tally.typical = max(tally.cost / max(tally.factors, 1), MIN_TYPICAL_COST)
     for index in chosen:
         if abs(factors[index].miss) > threshold * tally.typical:
             for link in range(factors[index].first_link, factors[index].first_link + factors[index].arity):

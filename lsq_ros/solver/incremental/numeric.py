@@ -49,10 +49,10 @@ def _add_model(front: Pointer, side: int, model: Pointer, stride: int, size: int
 
 
 @compiled_helper
-def _slacken(
+def _damp_deficient(
     front: Record, variables: Records, members: Pointer, whole: Pointer, square: Pointer, diagonal: Pointer, judge: bool
 ) -> bool:
-    """Damps the pivots that are slack; or, to `judge`, finds those that now turn out to be."""
+    """Damps the pivots of rank-deficient variables; or, to `judge`, finds those that now turn out to be."""
     row = 0
     side = front.side
     found = False
@@ -64,9 +64,9 @@ def _slacken(
             largest = max(largest, diagonal[row + r])
         for r in range(row, row + variable.dim):
             if not judge:
-                square[r * (side + 1)] += NULL_SPACE_DAMPING * largest * variable.slack
-            elif square[r * (side + 1)] == HELD and not variable.slack:
-                variable.slack = 1
+                square[r * (side + 1)] += NULL_SPACE_DAMPING * largest * variable.deficient
+            elif square[r * (side + 1)] == HELD and not variable.deficient:
+                variable.deficient = 1
                 found = True
         row += variable.dim
     return found
@@ -119,9 +119,9 @@ def _factorize(state: State, base: int) -> bool:
             left = at(state.numbers, child.place + child.height * (child.side + 1))
             _add_model(square, side, left, child.side, count + 1, targets)
             source = child.sibling
-        _slacken(front, variables, members, whole, square, diagonal, False)
+        _damp_deficient(front, variables, members, whole, square, diagonal, False)
         if eliminate(square, front.height, side, diagonal):
-            again |= _slacken(front, variables, members, whole, square, diagonal, True)
+            again |= _damp_deficient(front, variables, members, whole, square, diagonal, True)
     integers[0] = 0
     reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return again

@@ -1,4 +1,4 @@
-"""Levenberg-Marquardt on a growing graph."""
+"""Incremental optimisation of a growing graph, on a tree of fronts as in iSAM2."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import nullcontext
@@ -11,7 +11,7 @@ from lsq_ros.solver.covariance import Covariance, Factorized
 from lsq_ros.solver.incremental import models, numeric
 from lsq_ros.solver.incremental.entry import enter
 from lsq_ros.solver.incremental.state import empty_state
-from lsq_ros.solver.linear.cholesky import NARROW
+from lsq_ros.solver.linear.cholesky import MAX_UNTHREADED_BLAS_ROWS
 from lsq_ros.solver.linear.multifrontal import Triangle
 from lsq_ros.solver.model.batch import Selection
 from lsq_ros.solver.model.components import ConnectedComponents
@@ -23,14 +23,16 @@ from lsq_ros.solver.optimize.solver import Solver
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.threads import single_threaded_blas
 
-_MAX_STEPS = 8
-_MAX_WAITING = 8
+# An update that needs more Gauss-Newton steps than this is far from linear, and goes to the full solver.
+_MAX_STEPS_PER_UPDATE = 8
+# Satisfied factors that may be put off. Each is evaluated again at every update, so they must be few.
+_MAX_DEFERRED_FACTORS = 8
 # A front is left where it is if moving it would gain less than this share of a typical factor's cost.
-_WORTH_MOVING = 0.01
-# The share of the cost by which the models may miss it.
-_ALLOWED_MISS = 0.002
+_MIN_GAIN_TO_MOVE = 0.01
+# The share of the cost by which the linearised factors may be off before the worst are relinearised.
+_MAX_MODEL_ERROR_SHARE = 0.002
 # A step may raise the cost by this many typical factors' costs: stale models do that much.
-_ALLOWED_RISE = 10
+_MAX_COST_RISE = 10
 _OUT_OF_DATE = -1
 
 
@@ -88,8 +90,8 @@ class IncrementalSolver:
         entered = entered[np.argsort(variables["offset"][entered], kind="stable")]
         block_of = np.full(len(variables), -1)
         block_of[entered] = np.where(variables["free"][entered], np.arange(len(entered)), -1)
-        self._pieces.reserve(len(variables))
-        known = Factorized(U, block_of, variables["dim"][entered], variables["front"][entered], self._pieces)
+        self._components.reserve(len(variables))
+        known = Factorized(U, block_of, variables["dim"][entered], variables["front"][entered], self._components)
         return Covariance(self.graph, factorized=known)
 
     def _satisfied_chi2(self) -> float | None:
@@ -99,14 +101,17 @@ class IncrementalSolver:
         """
         batches = self.graph.batches
         chi2 = 0.0
-        if len(batches) > len(self._entered) or not 0 < sum(map(len, batches)) - sum(self._entered) <= _MAX_WAITING:
+        if (
+            len(batches) > len(self._entered)
+            or not 0 < sum(map(len, batches)) - sum(self._entered) <= _MAX_DEFERRED_FACTORS
+        ):
             return None
         for batch, start in zip(batches, self._entered, strict=True):
             if start < len(batch):
                 if hasattr(batch.factor, "quadratic"):  # Its cost may be zero away from its minimum.
                     return None
                 chi2 += sum(batch.select(slice(start, None)).chi2(self.graph.store.numbers).tolist())
-        return chi2 if chi2 < _WORTH_MOVING * self._tally["typical"] else None
+        return chi2 if chi2 < _MIN_GAIN_TO_MOVE * self._tally["typical"] else None
 
     def _take_in(self) -> Update:
         incremental = self._only_a_few_additions()
@@ -120,11 +125,9 @@ class IncrementalSolver:
         return Update(max(float(self._tally["chi2"]), 0.0), self._refactorized, self._relinearized, False)
 
     def _forget(self) -> None:
-        self._settings, self._state, self._pieces = (
-            Solver(self.config, self.policy),
-            empty_state(),
-            ConnectedComponents(),
-        )
+        self._settings = Solver(self.config, self.policy)
+        self._state = empty_state()
+        self._components = ConnectedComponents()
         self._tally = self._state.tally[0]
         self._entered: list[int] = []
 
@@ -148,7 +151,7 @@ class IncrementalSolver:
         if self._has_lasting_models():
             self._enter()
             self._refactorize(self._renew_models(), self._tally["factors"] - 1, np.inf)
-            self._tally["typical"] = max(result.cost / max(result.factors, 1), models.LEAST_COST)
+            self._tally["typical"] = max(result.cost / max(result.factors, 1), models.MIN_TYPICAL_COST)
             self._edits = self.graph.edits
         return Update(result.chi2, len(self.graph), result.factors, True)
 
@@ -160,7 +163,7 @@ class IncrementalSolver:
             self._entered[index] = len(batch)
             if start < self._entered[index]:
                 policy = self._settings.kernel_for(batch.factor)
-                self._state = enter(self._state, self._pieces, graph.store, index, batch, start, policy)
+                self._state = enter(self._state, self._components, graph.store, index, batch, start, policy)
         self._structure = graph.structure
 
     def _descend(self) -> bool:
@@ -170,11 +173,11 @@ class IncrementalSolver:
         first_new = self._tally["modelled"]
         ceiling = None
         best = None
-        for _ in range(_MAX_STEPS):
+        for _ in range(_MAX_STEPS_PER_UPDATE):
             if not len(changed := self._renew_models()):
                 break
-            ceiling = ceiling or tally["cost"] + _ALLOWED_RISE * tally["typical"] + 1e-6
-            moved, affected = self._refactorize(changed, first_new, _WORTH_MOVING * tally["typical"])
+            ceiling = ceiling or tally["cost"] + _MAX_COST_RISE * tally["typical"] + 1e-6
+            moved, affected = self._refactorize(changed, first_new, _MIN_GAIN_TO_MOVE * tally["typical"])
             self._place(moved, self._state.delta, numbers)
             for chosen, selection in self._by_batch(affected):
                 models.store_costs(self._state, chosen, selection.chi2(numbers), self.config.relinearize_threshold)
@@ -195,7 +198,7 @@ class IncrementalSolver:
         """If they do, what is stale can wait for the next update. If not, marks the worst of them stale too."""
         tally = self._tally
         # In the sum, the misses' first-order parts cancel, and what the estimate could gain remains.
-        allowed = _ALLOWED_MISS * tally["typical"] * tally["factors"]
+        allowed = _MAX_MODEL_ERROR_SHARE * tally["typical"] * tally["factors"]
         if abs(tally["miss"]) <= allowed:
             return True
         factors = self._state.factors[: tally["factors"]]
@@ -218,7 +221,7 @@ class IncrementalSolver:
     def _refactorize(self, changed: Ints, first_new: int, worth_moving: float) -> tuple[Ints, Ints]:
         """Rebuilds the top of the tree and solves. Returns the variables that moved, and the factors affected."""
         while True:
-            with single_threaded_blas() if self._tally["widest"] > NARROW else nullcontext():
+            with single_threaded_blas() if self._tally["widest"] > MAX_UNTHREADED_BLAS_ROWS else nullcontext():
                 moved, affected, count = numeric.renew_top(self._state, changed, first_new, worth_moving)
             if count != numeric.NO_ROOM:
                 self._refactorized += count

@@ -1,4 +1,4 @@
-"""What the incremental solver remembers between updates, as arrays that kernels share."""
+"""What the incremental solver remembers between updates, as arrays that compiled functions share."""
 
 from typing import Any, NamedTuple
 
@@ -17,7 +17,9 @@ def _record(integers: str, reals: str = "") -> np.dtype[Any]:
 
 
 # `dim` is 0 until a factor uses the variable. `seen`, `moved` and `visited` hold the `clock` of a pass.
-VARIABLE = _record("kind dim offset place size free stale slack front first_link local seen moved", "reach")
+VARIABLE = _record(
+    "kind dim offset place size free stale deficient front first_link local seen moved", "spread_threshold"
+)
 # A link joins a factor to one of its variables, and is in that variable's list.
 LINK = _record("variable factor following")
 # At `place` is the factor's model [H b; bᵀ cost] about the linearisation point; `cost` is at the estimate,

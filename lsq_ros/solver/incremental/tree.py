@@ -172,7 +172,10 @@ def graft(state: State, top: Top, tree: FrontTree) -> None:
     for index in range(len(tree.parents)):
         front = fronts[base + index]
         width = tree.widths[index]
-        front.first_child, front.first_factor, front.visited, front.side = -1, -1, 0, _padded(width + 1)
+        front.first_child = -1
+        front.first_factor = -1
+        front.visited = 0
+        front.side = _padded(width + 1)
         front.parent = base + tree.parents[index] if tree.parents[index] >= 0 else -1
         front.height = tree.heights[index]
         front.width = width
@@ -237,7 +240,8 @@ def _compact(state: State) -> None:
         front = fronts[index]
         size = front.side * front.side
         # -1 stays -1, through the spare last entry.
-        front.parent, front.first_child = renamed[front.parent], renamed[front.first_child]
+        front.parent = renamed[front.parent]
+        front.first_child = renamed[front.first_child]
         front.sibling = renamed[front.sibling] if front.parent >= 0 else -1
         front.member_start = _slide(state.members, front.member_start, tally.members, front.member_count)
         front.scalar_start = _slide(state.scalars, front.scalar_start, tally.front_scalars, front.width)

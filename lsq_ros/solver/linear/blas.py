@@ -1,4 +1,4 @@
-"""SciPy's BLAS on pointers, callable from kernels. Matrices are column-major, as BLAS has them."""
+"""SciPy's BLAS on pointers, callable from compiled functions. Matrices are column-major, as BLAS has them."""
 
 from typing import Any
 

@@ -230,7 +230,8 @@ def _multiply_block(block: Pointer, x: Pointer, y: Pointer, i: int, j: int, heig
 @compiled
 def _multiply(matrix: BlockMatrix, vector: Floats, product: Floats) -> None:
     dims, offsets, starts, columns, places, numbers = matrix
-    x, y = at(vector, 0), at(product, 0)
+    x = at(vector, 0)
+    y = at(product, 0)
     for i in range(len(dims)):
         for entry in range(starts[i], starts[i + 1]):
             j = columns[entry]

@@ -12,9 +12,10 @@ from lsq_ros.solver.linear.symbolic import FrontTree
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
-SMALL = 48
+# Up to this many unknowns, one dense factorisation takes less time than analysing the sparsity.
+MAX_DENSE_ROWS = 48
 # The widest front: one of these takes 1.2 GB.
-_MAX_WIDTH = 12_000
+_MAX_FRONT_ROWS = 12_000
 
 
 class LinearSolver(Protocol):
@@ -29,7 +30,7 @@ class LinearSolver(Protocol):
 
 def automatic_fronts(matrix: BlockMatrix) -> FrontTree:
     """Dense if the system is small, Schur if it is mostly landmarks, and general sparse otherwise."""
-    if matrix.size <= SMALL:
+    if matrix.size <= MAX_DENSE_ROWS:
         return dense_front(matrix)
     landmarks = find_landmarks(matrix)
     return schur_fronts(matrix, landmarks) if landmarks.mean() > 0.75 else sparse_fronts(matrix)
@@ -39,7 +40,7 @@ def make_linear_solver(name: LinearSolverName, matrix: BlockMatrix) -> LinearSol
     """Analyses the pattern for the named solver."""
     if name == "pcg":
         return BlockJacobiPcg(matrix)
-    if name in ("auto", "dense") and len(matrix.dims) == 1 and matrix.size <= SMALL:
+    if name in ("auto", "dense") and len(matrix.dims) == 1 and matrix.size <= MAX_DENSE_ROWS:
         return DenseCholesky(matrix.numbers.reshape(matrix.size, matrix.size), matrix.offsets)
     if name == "dense":
         tree = dense_front(matrix)
@@ -49,7 +50,7 @@ def make_linear_solver(name: LinearSolverName, matrix: BlockMatrix) -> LinearSol
         tree = schur_fronts(matrix, find_landmarks(matrix))
     else:
         tree = automatic_fronts(matrix)
-    if tree.widths.max() > _MAX_WIDTH:
+    if tree.widths.max() > _MAX_FRONT_ROWS:
         if name == "auto":
             return BlockJacobiPcg(matrix)
         raise InputError(f"linear_solver={name} needs a dense block of {tree.widths.max()} rows: use auto or pcg")

@@ -19,11 +19,11 @@ from lsq_ros.support.threads import run_parts, single_threaded_blas, thread_coun
 # Added to the diagonal of a variable with a direction that nothing measures, as a share of its largest entry.
 NULL_SPACE_DAMPING = 1e-9
 # Estimated nanoseconds of work below which threads cost more than they save.
-_WORTH_THREADS = 1e6
+_MIN_THREADED_NANOSECONDS = 1e6
 # The share of its gain that a rough step may forgo.
-_ROUGH = 3e-3
+_MAX_FORGONE_GAIN_SHARE = 3e-3
 # Narrower fronts never make BLAS start its threads.
-NARROW = 72
+MAX_UNTHREADED_BLAS_ROWS = 72
 # Blocks of one size are ordered as if it were this, so that the order depends on the pattern alone.
 _ORDERING_DIM = 3
 
@@ -52,7 +52,7 @@ class Cholesky:
         self._schedule, room = plan_workspace(tree.parents, sides, parts, self._subtree_parts + 1)
         self._workspace = np.empty(room)
         self._scratch = np.empty(sides.max())
-        self._slack: Bools | None = None
+        self._deficient: Bools | None = None
         # The damping of the last factorisation, if that was sound.
         self._last_damping: Floats | None = None
         # The steps of conjugate gradients that take less time than a factorisation.
@@ -67,7 +67,7 @@ class Cholesky:
         def work(part: int) -> int:
             return factorize_part(part, self.tree, self._schedule, self.matrix, damping, self.U, self._workspace)
 
-        with single_threaded_blas() if len(self._scratch) > NARROW else nullcontext():
+        with single_threaded_blas() if len(self._scratch) > MAX_UNTHREADED_BLAS_ROWS else nullcontext():
             return max([*run_parts(work, self._subtree_parts), work(self._subtree_parts)])
 
     def substitute(self, vector: Floats, forward: bool = True) -> Floats:
@@ -86,7 +86,7 @@ class Cholesky:
                     damping,
                     rhs,
                     self.substitute,
-                    _ROUGH,
+                    _MAX_FORGONE_GAIN_SHARE,
                     self._spare_steps,
                     self.negligible_gain,
                     monotone=True,
@@ -94,14 +94,16 @@ class Cholesky:
                 if close:
                     return x
         if len(self.U.parents) == 1:
-            self._slack = None  # A second factorisation is cheap here, so no variable stays damped without need.
-        health = self.factorize(damping if self._slack is None else damping + self._slack_damping(self._slack))
+            self._deficient = None  # A second factorisation is cheap here, so no variable stays damped without need.
+        health = self.factorize(
+            damping if self._deficient is None else damping + self._null_space_damping(self._deficient)
+        )
         if health == SINGULAR:
             # Holding one coordinate can send the others far; even damping gives the shortest step instead.
-            slack = np.logical_or.reduceat(self.held(), self.matrix.offsets[:-1])
-            if self._slack is None or (slack & ~self._slack).any():
-                self._slack = slack if self._slack is None else slack | self._slack
-                health = self.factorize(damping + self._slack_damping(self._slack))
+            deficient = np.logical_or.reduceat(self.held(), self.matrix.offsets[:-1])
+            if self._deficient is None or (deficient & ~self._deficient).any():
+                self._deficient = deficient if self._deficient is None else deficient | self._deficient
+                health = self.factorize(damping + self._null_space_damping(self._deficient))
         if health == SOUND and len(self.U.parents) > 1:
             self._last_damping = damping
         return None if health == INDEFINITE else self.substitute(rhs)
@@ -117,10 +119,10 @@ class Cholesky:
         )
         return held
 
-    def _slack_damping(self, slack: Bools) -> Floats:
+    def _null_space_damping(self, deficient: Bools) -> Floats:
         matrix = self.matrix
         largest = np.maximum.reduceat(matrix.numbers[matrix.diagonal_places()], matrix.offsets[:-1])
-        return (NULL_SPACE_DAMPING * largest * slack).repeat(matrix.dims)
+        return (NULL_SPACE_DAMPING * largest * deficient).repeat(matrix.dims)
 
 
 @contextmanager
@@ -197,7 +199,11 @@ def _share_out(tree: FrontTree, nanoseconds: Floats) -> tuple[Ints, int]:
     """
     count = len(tree.parents)
     threads = thread_count()
-    if count == 1 or threads == 1 or (elapsed := starts_of(nanoseconds.astype(np.int64)))[-1] < _WORTH_THREADS:
+    if (
+        count == 1
+        or threads == 1
+        or (elapsed := starts_of(nanoseconds.astype(np.int64)))[-1] < _MIN_THREADED_NANOSECONDS
+    ):
         return np.zeros(count, np.int64), 0
     first = np.arange(count)  # In postorder a subtree is the run from its first leaf to its root.
     np.minimum.at(first, tree.parents[tree.parents >= 0], first[tree.parents >= 0])

@@ -29,7 +29,8 @@ class Cholmod:
         position = np.argsort(self._order)
         rows, columns, places = matrix.entries()
         upper = rows <= columns
-        rows, columns = position[rows[upper]], position[columns[upper]]
+        rows = position[rows[upper]]
+        columns = position[columns[upper]]
         lower = np.maximum(rows, columns), np.minimum(rows, columns)
         self._lower = csc_matrix((places[upper] + 1.0, lower), shape=(matrix.size, matrix.size))
         self._lower.sort_indices()

@@ -36,7 +36,7 @@ def _upper_pairs(starts: Ints, columns: Ints) -> Ints:
 
 @compiled_helper
 def filled(count: int, value: int) -> Ints:
-    """np.full for kernels, at a fraction of its compile time."""
+    """np.full for compiled functions, at a fraction of its compile time."""
     array = np.empty(count, np.int64)
     for index in range(count):
         array[index] = value

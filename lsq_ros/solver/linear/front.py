@@ -14,9 +14,10 @@ PIVOT_FLOOR = 1e-12
 HELD = 1e100
 # A pivot this far below zero, as a share of its diagonal entry, means that H is indefinite.
 NEGATIVE_PIVOT = -1e-4
-_STRIP = 32
+# Pivots eliminated between two BLAS calls in a large front: few enough for their rows to stay in the cache.
+_STRIP_ROWS = 32
 # Multiplications from which BLAS beats the tiles.
-_WORTH_BLAS = 400_000
+_MIN_BLAS_MULTIPLICATIONS = 400_000
 
 SOUND, SINGULAR, INDEFINITE = range(3)
 
@@ -73,10 +74,10 @@ def eliminate(front: Pointer, height: int, side: int, diagonal: Pointer) -> int:
 
     `diagonal` holds those rows' diagonal entries in H, against which pivots are judged.
     """
-    large = height * side * side > _WORTH_BLAS
+    large = height * side * side > _MIN_BLAS_MULTIPLICATIONS
     health = SOUND
     done = (height + LANES - 1) & -LANES if large else side
-    strip = _STRIP if large else side
+    strip = _STRIP_ROWS if large else side
     for top in range(0, done, strip):
         bottom = min(top + strip, done)
         if top:

@@ -1,4 +1,4 @@
-"""The numeric kernels of the block Cholesky factorisation."""
+"""The numeric phase of the block Cholesky factorisation."""
 
 from typing import NamedTuple
 
@@ -307,10 +307,13 @@ def _forward(rows: Pointer, height: int, stride: int, x: Pointer) -> None:
         row = at(rows, top * stride + top)
         a, b, c, d = x[top], x[top + 1], x[top + 2], x[top + 3]
         a /= row[0]
-        b, c, d = b - a * row[1], c - a * row[2], d - a * row[3]
+        b = b - a * row[1]
+        c = c - a * row[2]
+        d = d - a * row[3]
         if depth > 1:
             b /= row[stride + 1]
-            c, d = c - b * row[stride + 2], d - b * row[stride + 3]
+            c = c - b * row[stride + 2]
+            d = d - b * row[stride + 3]
         if depth > 2:
             c /= row[2 * stride + 2]
             d -= c * row[2 * stride + 3]

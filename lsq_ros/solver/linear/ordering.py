@@ -15,7 +15,7 @@ from lsq_ros.support.arrays import Ints
 from lsq_ros.support.jit import compiled_helper
 
 # Scores are bucketed by their square root, at this many buckets a unit.
-_RESOLUTION = 4
+_BUCKETS_PER_UNIT = 4
 
 
 class _Graph(NamedTuple):
@@ -66,7 +66,7 @@ def _dequeue(queue: _Queue, variable: int) -> None:
 def _bucket(degree: int, already_coupled: int, weight: int, last_bucket: int) -> int:
     """Ranks by the fill that eliminating a variable adds, for each scalar that it removes."""
     fill = max(degree * degree - already_coupled * already_coupled, 0) / math.sqrt(weight)
-    return min(int(_RESOLUTION * math.sqrt(fill)), last_bucket)
+    return min(int(_BUCKETS_PER_UNIT * math.sqrt(fill)), last_bucket)
 
 
 @compiled_helper
@@ -136,7 +136,8 @@ def _merge_twins(
             for entry in range(length if same else 0):
                 same &= graph.memberships[graph.first[twin] + entry] == graph.memberships[graph.first[variable] + entry]
             if same:
-                graph.weight[twin], graph.weight[variable] = graph.weight[twin] + graph.weight[variable], 0
+                graph.weight[twin] = graph.weight[twin] + graph.weight[variable]
+                graph.weight[variable] = 0
                 graph.merged[twin], graph.merged[variable] = graph.merged[variable], graph.merged[twin]
                 break
             twin = chain[twin]
@@ -148,11 +149,13 @@ def _merge_twins(
 @compiled_helper
 def _start(graph: _Graph, cliques: Lists, memberships: Lists, dims: Ints, seen_by: Pointer) -> None:
     for clique in range(len(cliques.starts) - 1):
-        graph.clique_start[clique], graph.clique_end[clique] = cliques.starts[clique], cliques.starts[clique + 1]
+        graph.clique_start[clique] = cliques.starts[clique]
+        graph.clique_end[clique] = cliques.starts[clique + 1]
         for slot in range(cliques.starts[clique], cliques.starts[clique + 1]):
             graph.clique_weight[clique] += dims[cliques.items[slot]]
     for variable in range(len(dims)):
-        graph.first[variable], graph.last[variable] = memberships.starts[variable], memberships.starts[variable + 1]
+        graph.first[variable] = memberships.starts[variable]
+        graph.last[variable] = memberships.starts[variable + 1]
         graph.weight[variable] = dims[variable]
         graph.merged[variable] = variable
         seen_by[variable] = -2 - variable
@@ -175,7 +178,7 @@ def minimum_fill_order(cliques: Lists, memberships: Lists, dims: Ints, stages: I
         remaining += dims[variable]
     span = clique_count + count
     stamp_step = remaining + 1
-    last_bucket = _RESOLUTION * min(remaining, 4096)
+    last_bucket = _BUCKETS_PER_UNIT * min(remaining, 4096)
     memory = filled(4 * span + 12 * count + end + last_bucket + 1, 0)
     c = at(memory, 0)
     v = at(memory, 4 * span)

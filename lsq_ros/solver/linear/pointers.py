@@ -1,4 +1,4 @@
-"""Raw pointers for kernels: no reference counts and no test for negative indices, so short loops are fast."""
+"""Raw pointers for compiled code: no reference counts and no test for negative indices, so short loops are fast."""
 
 from collections.abc import Callable
 from typing import Any, cast
@@ -12,7 +12,7 @@ Pointer = Any
 def _address(context: Any, array: Any, offset: Any) -> Any:
     """The address of element `offset` of a C-contiguous array, or so far past a pointer.
 
-    The array must outlive the pointer: numba frees one that a kernel allocated after its last mention.
+    The array must outlive the pointer: numba frees one that compiled code allocated after its last mention.
     """
 
     def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:

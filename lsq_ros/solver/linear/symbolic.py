@@ -86,7 +86,8 @@ def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
                 sibling[variable] = widest
                 first_child[above] = variable
             else:
-                sibling[variable], sibling[widest] = sibling[widest], variable
+                sibling[variable] = sibling[widest]
+                sibling[widest] = variable
     for position in range(count - 1, -1, -1):
         variable = order[position]
         top[variable] = variable if top[variable] < 0 else top[top[variable]]

@@ -7,6 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+# Doubles in a 256-bit vector register.
 LANES = 4
 
 

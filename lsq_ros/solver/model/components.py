@@ -1,4 +1,4 @@
-"""The connected pieces of a graph, and which of them float: nothing says where they are as a whole."""
+"""The connected components of a graph, and which of them float: nothing says where they are as a whole."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from lsq_ros.support.jit import compiled, compiled_helper
 
 
 class ConnectedComponents:
-    """Union-find over variables. A floating piece is solved about its root: its lowest key of the largest type."""
+    """Union-find over variables. A floating component is solved about its root: its lowest key of the largest type."""
 
     def __init__(self) -> None:
         self.above: Ints = np.empty(0, np.int64)
@@ -23,10 +23,11 @@ class ConnectedComponents:
     def reserve(self, count: int) -> None:
         """Makes room for `count` variables."""
         if count > len(self.above):
-            self.above, self.anchored = reserved(self.above, count, -1), reserved(self.anchored, count)
+            self.above = reserved(self.above, count, -1)
+            self.anchored = reserved(self.anchored, count)
 
     def is_floating_root(self, variables: Ints) -> Bools:
-        """Whether each variable is the one that a floating piece is solved about."""
+        """Whether each variable is the one that a floating component is solved about."""
         return (self.above[variables] < 0) & ~self.anchored[variables]
 
     def roots(self, variables: Ints) -> Ints:
@@ -45,7 +46,7 @@ class ConnectedComponents:
 
 @compiled_helper
 def root_of(above: Ints, variable: int) -> int:
-    """The root of a variable's piece."""
+    """The root of a variable's component."""
     while above[variable] >= 0:
         if above[above[variable]] >= 0:
             above[variable] = above[above[variable]]
@@ -55,7 +56,7 @@ def root_of(above: Ints, variable: int) -> int:
 
 @compiled_helper
 def join_roots(above: Ints, anchored: Bools, keys: Keys, dims: Ints, root: int, other: int, anchors: bool) -> int:
-    """Makes one piece of two, of which the first may be -1, and returns its root."""
+    """Makes one component of two, of which the first may be -1, and returns its root."""
     if root < 0 or dims[other] > dims[root] or (dims[other] == dims[root] and keys[other] < keys[root]):
         root, other = other, root
     if 0 <= other != root:

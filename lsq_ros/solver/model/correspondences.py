@@ -11,7 +11,7 @@ from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.support.arrays import Floats, Ints
 
 # Pairs evaluated at a time, so that their derivatives stay in the cache.
-_CHUNK = 4096
+_PAIRS_PER_CHUNK = 4096
 
 
 class Quadratic(NamedTuple):
@@ -61,8 +61,8 @@ class CorrespondenceFactor(Factor):
         total = 0.0
         count = 0
         inliers = 0
-        for start in range(0, len(self.pairs), _CHUNK):
-            pairs = self.pairs[start : start + _CHUNK]
+        for start in range(0, len(self.pairs), _PAIRS_PER_CHUNK):
+            pairs = self.pairs[start : start + _PAIRS_PER_CHUNK]
             size = len(pairs)
             arguments = [np.tile(value, (size, 1)) for value in values]
             arguments += [plain(self.fixed[pairs[:, 0]]), plain(self.moving[pairs[:, 1]])]

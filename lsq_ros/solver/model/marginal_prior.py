@@ -1,6 +1,7 @@
 """The Gaussian prior that marginalised variables leave on their neighbours."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -53,7 +54,7 @@ class MarginalPrior(Factor):
 
 
 @lru_cache(256)
-def _layout(kinds: tuple[type[Variable], ...]) -> tuple[list[tuple[type[Variable] | None, slice, slice]], int, int]:
+def _layout(kinds: Any) -> tuple[list[tuple[type[Variable] | None, slice, slice]], int, int]:
     """Each variable's type (None for a plain vector), its columns of x0 and those of R; then the widths of both."""
     slots = []
     size = 0

@@ -13,7 +13,7 @@ _MAX_JACOBIAN_SQUARES = 1e150
 
 
 def plain(array: Floats) -> Floats:
-    """The array in the one form that kernels are compiled for: writeable, C-contiguous float64."""
+    """The array in the one form that compiled functions are compiled for: writeable, C-contiguous float64."""
     array = np.ascontiguousarray(array, dtype=np.float64)
     return array if array.flags.writeable else array.copy()
 

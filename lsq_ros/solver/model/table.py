@@ -41,7 +41,8 @@ class Table:
         for name, column in self._storage.items():
             if end > len(column):
                 column = self._storage[name] = reserved(column, end)
-            column[rows], exposed[name] = columns[name], column[used]
+            column[rows] = columns[name]
+            exposed[name] = column[used]
         vars(self).update(exposed, _length=end)
 
     def keep(self, kept: Bools) -> None:

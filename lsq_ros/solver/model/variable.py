@@ -40,7 +40,7 @@ class Variable:
 
     @classmethod
     def retract(cls, values: Floats, delta: Floats) -> Floats:
-        """`boxplus` on plain floats: override it where a kernel is faster."""
+        """`boxplus` on plain floats: override it where compiled code is faster."""
         return cls.boxplus(values, delta)
 
     @staticmethod

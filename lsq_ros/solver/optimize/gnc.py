@@ -13,12 +13,16 @@ from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.solver import Solver
 from lsq_ros.support.arrays import Bools, Floats, Ints
 
-_TIGHTENING = 0.8
-_STEPS_AT_THE_END = 8
+# The kernel's width shrinks by this factor a step: slowly enough for one iteration to follow the minimum.
+_WIDTH_RATIO = 0.8
+# Iterations at the final width, in which the weights settle.
+_FINAL_WIDTH_STEPS = 8
 # Beyond this many squared widths a factor weighs next to nothing. Leaving it out keeps the factor of H sparse.
-_REACH = 30.0
-_MAX_SWEEPS = 10
-_MAX_REFUSALS = 8
+_MAX_CHI2_PER_SQUARED_WIDTH = 30.0
+# Rounds of solving and reclassifying. The limit ends a cycle between two sets of inliers.
+_MAX_INLIER_ROUNDS = 10
+# Rejected factors are retried best first, at one solve each. This many failures in a row end that.
+_MAX_FAILED_READMISSIONS = 8
 
 
 @dataclass(frozen=True)
@@ -76,9 +80,9 @@ def _limits(graph: Graph, suspects: Ints, false_alarms: float) -> Floats:
 
 def _tighten(graph: Graph, solver: Solver, suspects: Ints, widest: float) -> None:
     one_step = solver.with_settings(max_iterations=1)
-    steps = math.ceil(math.log(widest) / -math.log(_TIGHTENING))
-    for width in np.maximum(widest * _TIGHTENING ** np.arange(steps + _STEPS_AT_THE_END), 1.0):
-        _keep(graph, suspects, ~(graph.factor_chi2(suspects) > _REACH * width * width))
+    steps = math.ceil(math.log(widest) / -math.log(_WIDTH_RATIO))
+    for width in np.maximum(widest * _WIDTH_RATIO ** np.arange(steps + _FINAL_WIDTH_STEPS), 1.0):
+        _keep(graph, suspects, ~(graph.factor_chi2(suspects) > _MAX_CHI2_PER_SQUARED_WIDTH * width * width))
         graph.set_kernel(suspects, Kernel("geman_mcclure", width))
         one_step.solve(graph)
 
@@ -87,7 +91,7 @@ def _settle(graph: Graph, solver: Solver, suspects: Ints, limits: Floats) -> tup
     """Solves with the inliers at full weight until they stay the same; returns them and the truncated cost."""
     graph.set_kernel(suspects, Kernel())
     inliers = ~(graph.factor_chi2(suspects) > limits)
-    for _ in range(_MAX_SWEEPS):
+    for _ in range(_MAX_INLIER_ROUNDS):
         _keep(graph, suspects, used := inliers)
         cost = solver.with_settings().solve(graph).cost + limits[~used].sum()
         if np.array_equal(inliers := ~(graph.factor_chi2(suspects) > limits), used):
@@ -96,7 +100,7 @@ def _settle(graph: Graph, solver: Solver, suspects: Ints, limits: Floats) -> tup
 
 
 def _readmit(graph: Graph, solver: Solver, rejected: Ints, limits: Floats) -> Ints:
-    """Retries the near misses: left out, a sound factor looks wrong by all the slack that it would have taken up.
+    """Retries rejected factors: a correct one can look wrong because the graph has drifted without it.
 
     One comes back if it adds less than its limit to the cost, scaled down where the inliers show the
     noise to be less than their information claims.
@@ -116,7 +120,7 @@ def _readmit(graph: Graph, solver: Solver, rejected: Ints, limits: Floats) -> In
             cost = with_it
             outliers[index] = False
             refusals = 0
-        elif (refusals := refusals + 1) == _MAX_REFUSALS:
+        elif (refusals := refusals + 1) == _MAX_FAILED_READMISSIONS:
             break
     return rejected[outliers]
 

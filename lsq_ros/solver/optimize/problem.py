@@ -4,7 +4,7 @@ import numpy as np
 
 from lsq_ros.solver.linear.assembly import UNROLLED_SHAPES
 from lsq_ros.solver.linear.block_matrix import lay_out
-from lsq_ros.solver.linear.choice import SMALL
+from lsq_ros.solver.linear.choice import MAX_DENSE_ROWS
 from lsq_ros.solver.model.batch import FactorBatch
 from lsq_ros.solver.model.components import ConnectedComponents
 from lsq_ros.solver.model.graph import Graph, View
@@ -17,7 +17,7 @@ from lsq_ros.solver.optimize.terms import CorrespondenceTerm, Term, Totals
 from lsq_ros.support.arrays import Floats, Ints
 
 # The numbers in the Jacobians or Hessians of one run of factors: few enough to stay in the cache.
-_RUN_NUMBERS = 120_000
+_MAX_NUMBERS_PER_RUN = 120_000
 
 
 class Problem(BaseProblem):
@@ -70,7 +70,7 @@ class Problem(BaseProblem):
         ]
         if store.bounds is not None and not free_neighbours:
             self.bounds = self._find_bounds(store.padded_bounds())
-        small = matrix.size <= SMALL or len(matrix.dims) == 1
+        small = matrix.size <= MAX_DENSE_ROWS or len(matrix.dims) == 1
         plain_errors = all(_has_jacobians(batch) for batch, _ in acting)
         self.is_small = small and plain_errors
 
@@ -87,7 +87,7 @@ class Problem(BaseProblem):
     def _add_terms(self, batch: FactorBatch, rows: Ints, blocks: Ints, places: Ints) -> None:
         shape = (batch.information.shape[1], *(kind.dim for kind in batch.factor.variables))
         height = shape[0] if shape in UNROLLED_SHAPES and _has_jacobians(batch) else batch.factor.dim
-        length = max(_RUN_NUMBERS // (height * batch.factor.dim), 64)
+        length = max(_MAX_NUMBERS_PER_RUN // (height * batch.factor.dim), 64)
         for run in (slice(start, start + length) for start in range(0, len(rows), length)):
             term = (CorrespondenceTerm if batch.dense else Term)(batch.select(rows[run]), blocks[run], places[run])
             self._terms.append(term)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from lsq_ros.config.solver import SolverConfig
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
-from lsq_ros.solver.linear.choice import SMALL, LinearSolver
+from lsq_ros.solver.linear.choice import MAX_DENSE_ROWS, LinearSolver
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.graph import Graph, View
 from lsq_ros.solver.optimize.algorithm import Algorithm
@@ -101,7 +101,7 @@ class Solver:
             iterations=iterations,
             seconds=time.perf_counter() - started,
             unanchored=problem.unanchored,
-            hessian=problem.matrix.to_dense() if problem.matrix.size <= SMALL else None,
+            hessian=problem.matrix.to_dense() if problem.matrix.size <= MAX_DENSE_ROWS else None,
             termination=termination,
             gradient_norm=scaled_gradient(problem, end.linearized_cost),
             invalid=invalid,

@@ -51,7 +51,7 @@ class Term:
         self._dims = np.array([kind.dim for kind in self.factor.variables])
         self._costs = np.zeros(len(blocks))
         self._weights = np.zeros(len(blocks))
-        self._chi2 = np.zeros(len(blocks))
+        self._chi2: Floats = np.zeros(len(blocks))
         self.all_valid = True
 
     def prepare(self, numbers: Floats, policy: Kernel, associate: bool) -> None:

@@ -63,7 +63,8 @@ class FixedLagSmoother:
         if old:
             solved = self._current_solve()
             marginalize(self.graph, old, self.solver, self.first_estimates)
-            self._solved = solved and (solved, self.graph.structure)  # Marginalising changes no covariance.
+            # Marginalising changes no covariance.
+            self._solved = None if solved is None else (solved, self.graph.structure)
             for key in old:
                 del self.stamps[key]
         return old

@@ -99,7 +99,7 @@ def _einsum(subscripts: str, *operands: Any, optimize: Any = None) -> Any:
     terms = [term.replace("...", spare[len(spare) - count :]) for term, count in zip(terms, counts, strict=True)]
     summed = sorted(set("".join(terms)) - set(output))
     letters = [*summed, *output]
-    product = None
+    product: Any = None
     for term, array in zip(terms, arrays, strict=True):
         own = "".join(letter for letter in letters if letter in term)
         places = np.einsum(f"{term}->{own}", np.arange(array.size).reshape(array.shape))
@@ -234,8 +234,8 @@ FUNCTIONS: dict[Any, Callable[..., Any]] = {
     np.inner: lambda a, b: _tensordot(a, b, (-1, -1)),
     np.outer: lambda a, b: np.ravel(a)[:, None] * np.ravel(b),
     np.trace: lambda x, offset=0, axis1=0, axis2=1: np.sum(np.diagonal(x, offset, axis1, axis2), -1),
-    np.tril: lambda x, k=0: np.where(np.tri(*x.shape[-2:], k, bool), x, 0.0),
-    np.triu: lambda x, k=0: np.where(np.tri(*x.shape[-2:], k - 1, bool), 0.0, x),
+    np.tril: lambda x, k=0: np.where(np.tri(x.shape[-2], x.shape[-1], k), x, 0.0),
+    np.triu: lambda x, k=0: np.where(np.tri(x.shape[-2], x.shape[-1], k - 1), 0.0, x),
     np.linalg.norm: _norm,
     np.linalg.solve: _solve,
     np.linalg.inv: _inv,

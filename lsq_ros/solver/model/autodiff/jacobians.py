@@ -124,7 +124,7 @@ def _perturbed_error(factor: "Factor", delta: Any, *arguments: Any) -> Any:
 
 
 def _probe_row(factor: "Factor", arguments: tuple[Floats, ...]) -> Floats:
-    row = [np.array(argument[:1], np.float64) for argument in arguments]
+    row: list[Floats] = [np.array(argument[:1], np.float64) for argument in arguments]
     rng = np.random.default_rng(0)
     for slot, kind in enumerate(factor.variables):
         magnitudes = kind.magnitudes(row[slot])
