@@ -1,6 +1,7 @@
 """Races lsq_ros against its peers, and prints median times, ratios, peak memory and accuracy."""
 
 import argparse
+import os
 import statistics
 import tempfile
 from pathlib import Path
@@ -17,7 +18,10 @@ def main() -> None:
     parser.add_argument("topics", nargs="*", metavar="TOPIC", help=f"some of {', '.join(TOPICS)}; all by default")
     parser.add_argument("--kitti", type=Path, help="a folder of .bin scans, with times.txt and small_gicp.tum")
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--cpu-time", action="store_true", help="one thread each, by CPU time: for a busy machine")
     arguments = parser.parse_args()
+    if arguments.cpu_time:
+        os.environ.update(LSQ_CPU_TIME="1", OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
     if unknown := set(arguments.topics) - set(TOPICS):
         parser.error(f"unknown topic {unknown.pop()}")
     for topic in arguments.topics or TOPICS:
@@ -31,7 +35,8 @@ def main() -> None:
 
 
 def _hold(topic: str, contest: contests.Contest, rounds: int) -> float:
-    race(contest.contenders, contest.judge, rounds, contest.patience)
+    busy = 2.0 if "LSQ_CPU_TIME" in os.environ else 1.0  # Patience is by the wall clock.
+    race(contest.contenders, contest.judge, rounds, busy * contest.patience)
     ours = contest.contenders[0]
     rows = [[f"{topic}: {contest.name}", "ms", "runs", "ours ÷ this", "MB", "result"]]
     for each in contest.contenders:

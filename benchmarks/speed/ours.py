@@ -1,12 +1,11 @@
 """Our turns, with default settings."""
 
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
 
-from benchmarks.speed.rivals import Turn
+from benchmarks.speed.rivals import CORES, Turn, clock
 from lsq_ros.config import load_config
 from lsq_ros.factors.graph_optimization import optimize_graph
 from lsq_ros.factors.variables import SE3
@@ -19,34 +18,34 @@ from lsq_ros.solver import Covariance, Graph, Solver, SolverConfig
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.threads import limit_threads
 
-limit_threads(0)  # As the command and the nodes do.
+limit_threads(CORES)  # As the command and the nodes do.
 
 
 def optimum(graph: Graph, incremental: bool = False, linear_solver: str = "auto") -> Turn:
     graph = graph.copy()
     config = load_config(overrides=[f"solver.linear_solver={linear_solver}"])
-    started = perf_counter()
+    started = clock()
     optimize_graph(graph, config, incremental=incremental)
-    return perf_counter() - started, graph.values(np.sort(graph.keys()))
+    return clock() - started, graph.values(np.sort(graph.keys()))
 
 
 def bundle(graph: Graph) -> Turn:
     graph = graph.copy()
-    started = perf_counter()
+    started = clock()
     result = optimize_graph(graph).result
-    return perf_counter() - started, result.chi2
+    return clock() - started, result.chi2
 
 
 def whole_icp(fixed: Floats, moving: Floats, method: Any, voxel_size: float, max_distance: float) -> Turn:
-    started = perf_counter()
+    started = clock()
     result = register(fixed, moving, method=method, voxel_size=voxel_size, max_distance=max_distance)
-    return perf_counter() - started, result.T_fixed_moving
+    return clock() - started, result.T_fixed_moving
 
 
 def marginals(graph: Graph) -> Turn:
-    started = perf_counter()
+    started = clock()
     blocks = Covariance(graph).marginals()
-    return perf_counter() - started, np.array([np.trace(blocks[key]) for key in sorted(blocks)])
+    return clock() - started, np.array([np.trace(blocks[key]) for key in sorted(blocks)])
 
 
 def pairs(fixed: Floats, moving: Floats, closing_chi2: bool) -> Turn:
@@ -55,8 +54,10 @@ def pairs(fixed: Floats, moving: Floats, closing_chi2: bool) -> Turn:
     solver = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1))
     graph.add_variables(SE3, 0, se3.IDENTITY)
     graph.add_correspondences(PointToPoint(Surface(fixed), Surface(moving)), 0)
-    result = solver.solve(graph)
-    seconds = result.seconds if closing_chi2 else result.iterations[0].seconds
+    times = [clock()]
+    solver.callback = lambda *_: times.append(clock())
+    solver.solve(graph)
+    seconds = (clock() if closing_chi2 else times[1]) - times[0]
     Solver().solve(graph)
     return seconds, se3.to_matrix(graph.value(0))
 
@@ -68,7 +69,7 @@ def odometry(files: list[Path], stamps: list[int], camera: tuple[float, ...] | N
     for path, stamp in zip(files, stamps, strict=True):
         data: Any = np.load(path)
         scan = DepthScan(stamp, "camera", data, Pinhole(*camera)) if camera else CloudScan(stamp, "lidar", data)
-        started = perf_counter()
+        started = clock()
         poses.append(frontend.process(scan).T_odom_base)
-        seconds += perf_counter() - started
+        seconds += clock() - started
     return seconds / len(files), np.array(poses)

@@ -15,6 +15,8 @@ from typing import Any
 
 # A first run is a warm-up, unless it is so long that warming up is nothing beside it.
 _LONG = 15.0
+# A warm-up does not make a peer this much faster.
+_MAX_RATIO_TO_REPEAT = 2.5
 # Lets the threads of the last contender stop spinning.
 _PAUSE = 0.15
 _COMPILING = 600.0
@@ -49,16 +51,18 @@ def race(
 ) -> None:
     """Fills in the contenders. `judge` describes an output and says if it counts.
 
-    A very slow peer is timed only once.
+    A peer that is very slow, or far behind the best, is timed only once.
     """
     running = []
     try:
         for contender in contenders:
             running.append((contender, *_start(contender)))
-            if _run(*running[-1], judge, _COMPILING if contender.is_ours else patience) and contender.median < _LONG:
+            if _run(*running[-1], judge, _COMPILING if contender.is_ours else patience) and _is_close(
+                contender, contenders
+            ):
                 contender.seconds.clear()
                 _run(*running[-1], judge, patience)
-        again = [entry for entry in running if entry[0].counts and (entry[0].is_ours or entry[0].median < _LONG)]
+        again = [entry for entry in running if entry[0].counts and _is_close(entry[0], contenders)]
         for _ in range(rounds - 1):
             for entry in again:
                 _run(*entry, judge, patience)
@@ -66,6 +70,11 @@ def race(
         for _, process, _ in running:
             process.kill()
             process.wait()
+
+
+def _is_close(contender: Contender, contenders: list[Contender]) -> bool:
+    best = min((each.median for each in contenders if each.counts and not each.is_ours), default=_LONG)
+    return contender.is_ours or (contender.counts and contender.median < min(_LONG, _MAX_RATIO_TO_REPEAT * best))
 
 
 def _start(contender: Contender) -> tuple[subprocess.Popen[bytes], Connection]:

@@ -4,8 +4,8 @@ Reading, converting and building a peer's own data structures is never timed.
 """
 
 import os
+import time
 from pathlib import Path
-from time import perf_counter
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,9 @@ import numpy as np
 from benchmarks.speed import native
 
 Turn = tuple[float, Any]
-CORES = len(os.sched_getaffinity(0))
+CPU_TIME = "LSQ_CPU_TIME" in os.environ
+CORES = 1 if CPU_TIME else len(os.sched_getaffinity(0))
+clock = time.process_time if CPU_TIME else time.perf_counter
 _RELATIVE_GAIN = 1e-5  # GTSAM's default, given to g2o too, which has none.
 
 
@@ -22,11 +24,11 @@ def gtsam_optimum(factors: Any, values: Any, planar: bool, algorithm: str, initi
 
     optimizer = gtsam.GaussNewtonOptimizer if algorithm == "GN" else gtsam.LevenbergMarquardtOptimizer
     simplified = _with_diagonal_noise(factors) if initialise and planar else factors
-    started = perf_counter()
+    started = clock()
     if initialise:
         values = (gtsam.lago if planar else gtsam.InitializePose3).initialize(simplified)
     values = optimizer(factors, values).optimize()
-    return perf_counter() - started, _gtsam_poses(values, planar)
+    return clock() - started, _gtsam_poses(values, planar)
 
 
 def _with_diagonal_noise(factors: Any) -> Any:
@@ -56,10 +58,10 @@ def g2o_optimum(path: Path, planar: bool, algorithm: str) -> Turn:
     vertices[0].set_fixed(True)
     stop.set_gain_threshold(_RELATIVE_GAIN)
     optimizer.add_post_iteration_action(stop)
-    started = perf_counter()
+    started = clock()
     optimizer.initialize_optimization()
     optimizer.optimize(100)
-    seconds = perf_counter() - started
+    seconds = clock() - started
     return seconds, np.array([v.estimate().to_vector() if planar else v.estimate().matrix() for v in vertices])
 
 
@@ -90,23 +92,23 @@ def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) 
     isam = gtsam.ISAM2(settings)
     estimate = isam.calculateEstimatePose2 if planar else isam.calculateEstimatePose3
     newest = (values.atPose2 if planar else values.atPose3)(min(steps))
-    started = perf_counter()
+    started = clock()
     for key, new_factors in steps.items():
         guess = gtsam.Values()
         guess.insert(key, newest.compose(motions[key]) if key in motions else newest)
         isam.update(new_factors, guess)
         newest = estimate(key)
-    return perf_counter() - started, _gtsam_poses(isam.calculateEstimate(), planar)
+    return clock() - started, _gtsam_poses(isam.calculateEstimate(), planar)
 
 
 def gtsam_marginals(factors: Any, values: Any) -> Turn:
     import gtsam
 
     keys = values.keys()
-    started = perf_counter()
+    started = clock()
     marginals = gtsam.Marginals(factors, values)
     blocks = [marginals.marginalCovariance(key) for key in keys]
-    return perf_counter() - started, np.array([np.trace(block) for block in blocks])
+    return clock() - started, np.array([np.trace(block) for block in blocks])
 
 
 def _gtsam_poses(values: Any, planar: bool) -> Any:
@@ -123,9 +125,9 @@ def open3d_pairs(fixed: Any, moving: Any) -> Turn:
     source, target = (o3d.geometry.PointCloud(o3d.utility.Vector3dVector(points)) for points in (moving, fixed))
     pairs = o3d.utility.Vector2iVector(np.arange(len(fixed), dtype=np.int32).repeat(2).reshape(-1, 2))
     estimation = o3d.pipelines.registration.TransformationEstimationPointToPoint()
-    started = perf_counter()
+    started = clock()
     T_fixed_moving = estimation.compute_transformation(source, target, pairs)
-    return perf_counter() - started, T_fixed_moving
+    return clock() - started, T_fixed_moving
 
 
 def kiss_icp(scans: list[Path]) -> Turn:
@@ -139,9 +141,9 @@ def kiss_icp(scans: list[Path]) -> Turn:
     poses = []
     for path in scans:
         points = np.load(path).astype(np.float64)
-        started = perf_counter()
+        started = clock()
         odometry.register_frame(points, np.empty(0))
-        seconds += perf_counter() - started
+        seconds += clock() - started
         poses.append(odometry.last_pose)
     return seconds / len(scans), np.array(poses)
 
@@ -157,14 +159,14 @@ def small_gicp(scans: list[Path]) -> Turn:
     model.set_lru(horizon=100, clear_cycle=10)
     for path in scans:
         points = np.load(path).astype(np.float64)
-        started = perf_counter()
+        started = clock()
         cloud = gicp.preprocess_points(points, 0.25, num_threads=CORES)[0]
         pose = np.eye(4)
         if poses:
             pose = gicp.align(model, cloud, poses[-1] @ motion, num_threads=CORES).T_target_source
             motion = np.linalg.inv(poses[-1]) @ pose
         model.insert(cloud, pose)
-        seconds += perf_counter() - started
+        seconds += clock() - started
         poses.append(pose)
     return seconds / len(scans), np.array(poses)
 
@@ -183,12 +185,12 @@ def open3d_depth(frames: list[Path], camera: tuple[float, ...]) -> Turn:
         depth = np.load(path)
         colour = o3d.t.geometry.Image(np.zeros((*depth.shape, 3), np.uint8))
         image = o3d.t.geometry.RGBDImage(colour, o3d.t.geometry.Image(depth))
-        started = perf_counter()
+        started = clock()
         if previous is not None:
             result = odometry.rgbd_odometry_multi_scale(
                 image, previous, intrinsics, depth_scale=1.0, depth_max=4.0, method=odometry.Method.PointToPlane
             )
             poses.append(poses[-1] @ result.transformation.numpy())
-        seconds = seconds + perf_counter() - started
+        seconds = seconds + clock() - started
         previous = image
     return seconds / len(frames), np.array(poses)

@@ -35,7 +35,8 @@ struct Between3 {
     const Eigen::Quaternion<T> undo_z = Eigen::Quaterniond(row + 3).conjugate().cast<T>();
     const Eigen::Quaternion<T> turn = undo_z * undo_a * Eigen::Quaternion<T>(b + 3);
     Eigen::Matrix<T, 6, 1> error;
-    error << undo_z * (undo_a * (Vector(b) - Vector(a)) - Eigen::Vector3d(row)), turn.vec() * (turn.w() < 0.0 ? -2.0 : 2.0);
+    error << undo_z * (undo_a * (Vector(b) - Vector(a)) - Eigen::Vector3d(row)),
+        turn.vec() * (turn.w() < 0.0 ? -2.0 : 2.0);
     Eigen::Map<Eigen::Matrix<T, 6, 1>>{residual} = Eigen::Map<const Root<6>>(row + 7) * error;
     return true;
   }
@@ -63,7 +64,8 @@ template <typename Error, int Rows, int First, int Second>
 void add_edges(ceres::Problem& problem, Numbers& values, const Numbers& places, const Numbers& rows) {
   const size_t count = places.size() / 2;
   for (size_t edge = 0; edge < count; ++edge) {
-    auto* cost = new ceres::AutoDiffCostFunction<Error, Rows, First, Second>(new Error{&rows[edge * (rows.size() / count)]});
+    auto* cost =
+        new ceres::AutoDiffCostFunction<Error, Rows, First, Second>(new Error{&rows[edge * (rows.size() / count)]});
     problem.AddResidualBlock(cost, nullptr, &values[places[2 * edge]], &values[places[2 * edge + 1]]);
   }
 }

@@ -4,6 +4,7 @@
 #include <chrono>
 #include <cstdio>
 #include <cstdlib>
+#include <ctime>
 #include <fstream>
 #include <string>
 #include <vector>
@@ -22,7 +23,9 @@ inline Numbers read_array() {
 template <typename Work>
 double seconds_of(Work work) {
   const auto started = std::chrono::steady_clock::now();
+  const std::clock_t ticks = std::clock();
   work();
+  if (std::getenv("LSQ_CPU_TIME")) return static_cast<double>(std::clock() - ticks) / CLOCKS_PER_SEC;
   return std::chrono::duration<double>(std::chrono::steady_clock::now() - started).count();
 }
 

@@ -14,7 +14,8 @@ using Cloud = pcl::PointCloud<Point>;
 Cloud::Ptr read_cloud() {
   const Numbers numbers = read_array();
   Cloud::Ptr cloud(new Cloud);
-  for (size_t at = 0; at < numbers.size(); at += 3) cloud->push_back(Point(numbers[at], numbers[at + 1], numbers[at + 2]));
+  for (size_t at = 0; at < numbers.size(); at += 3)
+      cloud->push_back(Point(numbers[at], numbers[at + 1], numbers[at + 2]));
   return cloud;
 }
 
@@ -35,8 +36,10 @@ int main(int count, char** arguments) {
     Eigen::Matrix4f T_fixed_moving;
     const double seconds = seconds_of([&] {
       using namespace pcl::registration;
-      if (method == "svd") TransformationEstimationSVD<Point, Point>().estimateRigidTransformation(*moving, *fixed, T_fixed_moving);
-      if (method == "lm") TransformationEstimationLM<Point, Point>().estimateRigidTransformation(*moving, *fixed, T_fixed_moving);
+      if (method == "svd")
+          TransformationEstimationSVD<Point, Point>().estimateRigidTransformation(*moving, *fixed, T_fixed_moving);
+      if (method == "lm")
+          TransformationEstimationLM<Point, Point>().estimateRigidTransformation(*moving, *fixed, T_fixed_moving);
       if (method == "icp") {
         pcl::IterativeClosestPoint<Point, Point> icp;
         Cloud aligned;
