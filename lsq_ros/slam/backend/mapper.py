@@ -59,7 +59,7 @@ class Mapper:
             self.archive = Archive(store, config.backend.cache_megabytes << 20)
             self.observations = Observations(config.backend, self.estimator, self.timelines, self.archive)
             self.known_landmarks = KnownLandmarks(self.estimator, self.observations.landmarks, self.archive)
-            self.gnss = GnssFixes(self.estimator, self.timelines, self.archive, datum)
+            self.gnss = GnssFixes(self.estimator, self.constraints, self.timelines, self.archive, datum)
             self.closures = Closures(config, self.estimator, self.constraints, self.archive)
             self._restore(strict)
         except (ValueError, TypeError, KeyError, AssertionError) as error:

@@ -1,5 +1,6 @@
 """GNSS in the back-end: heading from motion, jumps and outages, the datum and the store."""
 
+from copy import copy
 from dataclasses import replace
 from functools import cache
 
@@ -55,7 +56,7 @@ def rms(values):
     return float(np.sqrt(np.mean(values**2)))
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("planar", [True, False])
 def test_two_kilometres_with_jumps_and_an_outage(planar, seed):
     gnss = Gnss(outliers=0.05, outage=(180.0, 220.0))
@@ -66,6 +67,29 @@ def test_two_kilometres_with_jumps_and_an_outage(planar, seed):
         assert 60 < backend.statistics().gnss_jumps < 120
         assert np.linalg.norm(backend.pose(records.keys[0])[:3, 3]) < 2.0  # The origin stays at the start.
         assert backend.covariance([records.keys[200]]).status == "ok"
+
+
+@pytest.mark.parametrize("planar", [True, False])
+def test_overconfident_odometry_gives_way_to_the_fixes_and_a_restart_remembers(planar, tmp_path):
+    gnss = Gnss(outliers=0.05)
+    records = copy(drive(700, planar))
+    records.odometry = [replace(each, information=each.information * 50**2) for each in records.odometry]
+    with feed(Backend(settings(), tmp_path / "map.lsq", sync=False), records, fixes_of(gnss, 700)) as backend:
+        backend.finish()
+        assert rms(errors(backend, records, gnss)) < 0.5
+        poses = backend.poses()[2]
+    with Backend(settings(), tmp_path / "map.lsq") as reopened:
+        assert np.abs(reopened.poses()[2] - poses).max() < 0.02
+
+
+def test_good_odometry_keeps_its_shape():
+    records = Drive(drive(700, True).truth, planar=True, sigma=0.001)
+    with feed(Backend(settings()), records, fixes_of(Gnss(outliers=0.05), 700)) as backend:
+        backend.finish()
+        found, true = (
+            np.linalg.norm(np.diff(T[:, :2, 3], axis=0), axis=1) for T in (backend.poses()[2], records.truth)
+        )
+        assert np.abs(found - true).max() < 2e-4
 
 
 def shifted(fix, gnss, east):

@@ -13,6 +13,7 @@ from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
 _COLUMNS = "keyframe, stamp, geodetic, covariance, antenna, position"
+_DRIFT = "drift of "
 
 
 @dataclass(eq=False)
@@ -61,6 +62,18 @@ def stored_fixes(archive: Archive) -> Iterator[AttachedFix]:
 
 def put_datum(archive: Archive, datum: Datum) -> None:
     archive.put_meta("datum", " ".join(map(repr, astuple(datum))))
+
+
+def put_drift(archive: Archive, trajectory: int, sigma: float) -> None:
+    archive.put_meta(f"{_DRIFT}{trajectory}", repr(sigma))
+
+
+def stored_drift(archive: Archive) -> dict[int, float]:
+    """The noise that was added to each trajectory's odometry."""
+    drift = {int(name[len(_DRIFT) :]): float(text) for name, text in archive.meta().items() if name.startswith(_DRIFT)}
+    if not all(0 <= sigma < 1e3 for sigma in drift.values()):
+        raise InputError("the drift of a trajectory is out of range")
+    return drift
 
 
 def stored_datum(archive: Archive) -> Datum | None:

@@ -9,7 +9,18 @@ import numpy as np
 
 from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.slam.backend.gnss.alignment import align_to_fixes
-from lsq_ros.slam.backend.gnss.attached import AttachedFix, drop_fix, put_datum, put_fix, stored_datum, stored_fixes
+from lsq_ros.slam.backend.gnss.attached import (
+    AttachedFix,
+    drop_fix,
+    put_datum,
+    put_drift,
+    put_fix,
+    stored_datum,
+    stored_drift,
+    stored_fixes,
+)
+from lsq_ros.slam.backend.gnss.drift import DRIFT_LEVELS, TESTED_FIXES, are_offset
+from lsq_ros.slam.backend.graph.constraints import Constraints
 from lsq_ros.slam.backend.graph.estimator import Estimator, PendingFactor
 from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer, Timelines
 from lsq_ros.slam.backend.storage.archive import Archive
@@ -40,25 +51,37 @@ _JUMP_SIGMAS = 4.5
 _DRIFT_SHARE = 0.03
 # The prediction uses the median of this many good fixes.
 _REFERENCE_FIXES = 5
+# The odometry is tested for drift after this many fixes.
+_FIXES_PER_TEST = 10
 
 
 class GnssFixes:
     """The fixes of a map. `datum` is None until they have placed it on the Earth, unless one was configured."""
 
-    def __init__(self, estimator: Estimator, timelines: Timelines, archive: Archive, datum: Datum | None) -> None:
+    def __init__(
+        self,
+        estimator: Estimator,
+        constraints: Constraints,
+        timelines: Timelines,
+        archive: Archive,
+        datum: Datum | None,
+    ) -> None:
         self.datum = stored_datum(archive)
         self.used: list[AttachedFix] = []
         self.rejected = 0
         self._configured_datum = datum
         self._estimator = estimator
+        self._constraints = constraints
+        constraints.drift = stored_drift(archive)
         self._timelines = timelines
         self._archive = archive
         self._waiting: deque[GnssFix] = deque(maxlen=_MAX_WAITING)
         self._newest: dict[str, GnssFix] = {}
         self._counts: Counter[int] = Counter()
-        # These two are by trajectory.
+        # These three are by trajectory.
         self._held: defaultdict[int, list[AttachedFix]] = defaultdict(list)
-        self._recent: defaultdict[int, deque[AttachedFix]] = defaultdict(lambda: deque(maxlen=_REFERENCE_FIXES))
+        self._recent: defaultdict[int, deque[AttachedFix]] = defaultdict(lambda: deque(maxlen=TESTED_FIXES))
+        self._untested: Counter[int] = Counter()
         self._warned: set[str] = set()
 
     def restore(self) -> None:
@@ -98,6 +121,8 @@ class GnssFixes:
             self._warn_once("No GNSS fix falls within the scans' stamps. Are they on one clock?")
         for trajectory in sorted(changed):
             self._use_held(self._held[trajectory])
+            if self._untested[trajectory] >= _FIXES_PER_TEST:
+                self._allow_for_drift(trajectory)
         if not wait and self._counts and not self.used and not self._warned:
             self._warn_once("GNSS is not used: the fixes and the odometry share too little motion to give a heading.")
 
@@ -126,6 +151,7 @@ class GnssFixes:
             else:
                 fix.position = position
                 self._add_factor(fix)
+                self._untested[trajectory_of(fix.keyframe)] += 1
                 put_fix(self._archive, fix)
         held.clear()
 
@@ -160,7 +186,7 @@ class GnssFixes:
 
     def _is_jump(self, fix: AttachedFix, position: Floats) -> bool:
         """Compares the fix's residual with those before it, so that drift that has built up does not count."""
-        recent = self._recent[trajectory_of(fix.keyframe)]
+        recent = list(self._recent[trajectory_of(fix.keyframe)])[-_REFERENCE_FIXES:]
         residual = position - self._antennas([fix])[0]
         covariance = fix.covariance
         if recent:
@@ -168,18 +194,52 @@ class GnssFixes:
             covariance = covariance + np.mean([each.covariance for each in recent], axis=0) / len(recent)
         metres = self._timelines.distance(trajectory_of(fix.keyframe), recent[0].stamp if recent else None, fix.stamp)
         covariance = covariance[:2, :2] + (_DRIFT_SHARE * metres) ** 2 * np.eye(2)
-        return bool(residual[:2] @ np.linalg.solve(covariance, residual[:2]) > _JUMP_SIGMAS**2)
 
-    def _add_factor(self, fix: AttachedFix) -> None:
-        assert fix.position is not None and self.datum is not None
-        space = self._estimator.space
+        def is_outside(covariance: Floats) -> bool:
+            return bool(residual[:2] @ np.linalg.solve(covariance, residual[:2]) > _JUMP_SIGMAS**2)
+
+        # The graph's own uncertainty costs a solve, so it is asked for only when it may matter.
+        return is_outside(covariance) and is_outside(covariance + self._horizontal_covariance(fix.keyframe))
+
+    def _horizontal_covariance(self, key: int) -> Floats:
+        """The 2×2 covariance of a keyframe's position in the map; zero while that is unobservable."""
+        covariance = self._estimator.gating_covariance()
+        if not np.all(covariance.observable([key])):
+            return np.zeros((2, 2))
+        size = self._estimator.space.point.dim
+        rotation = self._estimator.pose(key)[:2, :size]
+        return rotation @ covariance.joint([key])[:size, :size] @ rotation.T
+
+    def _allow_for_drift(self, trajectory: int) -> None:
+        """Adds noise to the trajectory's odometry, step by step, until the fixes scatter evenly about it."""
+        self._untested[trajectory] = 0
+        levels = [level for level in DRIFT_LEVELS if level > self._constraints.drift.get(trajectory, 0.0)]
+        fixes = self._recent[trajectory]
+        for level in levels:
+            self._estimator.solve()
+            residuals = np.array([fix.position for fix in fixes]) - self._antennas(fixes)
+            sigmas = np.sqrt([self._covariance(fix).diagonal() for fix in fixes])
+            if not are_offset((residuals / sigmas)[:, : self._estimator.space.point.dim]):
+                return
+            logger.info("The odometry drifts away from GNSS. Its noise is raised by %g m after one metre.", level)
+            self._constraints.set_drift(trajectory, level)
+            put_drift(self._archive, trajectory, level)
+            self._estimator.optimize()
+
+    def _covariance(self, fix: AttachedFix) -> Floats:
+        assert self.datum is not None
         covariance = fix.covariance.copy()
         if np.isnan(fix.geodetic[2] + self.datum.altitude):
             covariance[2, :] = covariance[:, 2] = 0.0
             covariance[2, 2] = _NO_ALTITUDE_SIGMA**2
+        return covariance
+
+    def _add_factor(self, fix: AttachedFix) -> None:
+        assert fix.position is not None
+        space = self._estimator.space
         size = space.point.dim
         row = np.concatenate([fix.position[:size], fix.antenna[:size]])
-        information = np.linalg.inv(covariance[:size, :size])
+        information = np.linalg.inv(self._covariance(fix)[:size, :size])
         self._estimator.add_gnss_fix(fix.keyframe)
         self._estimator.add(PendingFactor(space.offset_position, (fix.keyframe,), row, information, _ROBUST_LOSS))
         self._recent[trajectory_of(fix.keyframe)].append(fix)

@@ -17,6 +17,8 @@ ConstraintId = tuple[int, int]  # Sender and sequence.
 _GRAVITY = GravityPrior()
 # Sustained acceleration can pass for tilt, so a constraint beyond three sigma counts less.
 _GRAVITY_LOSS = Kernel("cauchy", 3.0)
+# Radians of added heading noise for each metre of added position noise, as for a drift of 1° in 100 m with one of 1%.
+_DRIFT_RADIANS_PER_METRE = 0.02
 
 
 def id_of(constraint: Constraint) -> ConstraintId:
@@ -33,6 +35,7 @@ class Constraints:
         self.factor_ids: dict[ConstraintId, int] = {}
         self.waiting = 0
         self.loops = 0
+        self.drift: dict[int, float] = {}  # By trajectory: what `set_drift` adds to its odometry.
         self._estimator = estimator
         self._waiting_for: dict[int, list[Constraint]] = {}
         self._ready: list[Constraint] = []
@@ -76,11 +79,8 @@ class Constraints:
                 self._gravity.setdefault(trajectory_of(constraint.target), []).append(constraint)
         self.applied += ready
         self._estimator.set_gravity_trajectories(self._trajectories_with_gravity())
-        self._estimator.flush()
-        self.factor_ids.update((id_of(c), m.id) for c, m in zip(ready, factors, strict=True))
+        self._record(ready, factors)
         self._suspend_gravity_in_fixed_maps()
-        if off := [self.factor_ids[id_of(c)] for c in ready if not self._acts(c)]:
-            self._estimator.graph.enable_factors(off, False)
         return ready
 
     def set_enabled(self, name: ConstraintId, enabled: bool) -> bool:
@@ -100,6 +100,16 @@ class Constraints:
             self._link(self.held[name], move=True)
         return True
 
+    def set_drift(self, trajectory: int, sigma: float) -> None:
+        """Adds a random walk to a trajectory's odometry, past and future: `sigma` metres after one metre."""
+        self.drift[trajectory] = sigma
+        odometry = [c for c in self.applied if c.kind == "odometry" and trajectory_of(c.target) == trajectory]
+        self._estimator.graph.remove_factors([self.factor_ids[id_of(c)] for c in odometry])
+        factors = [self._factor(constraint) for constraint in odometry]
+        for factor in factors:
+            self._estimator.add(factor)
+        self._record(odometry, factors)
+
     def relink(self) -> None:
         for constraint in self.applied:
             if id_of(constraint) in self.disabled or constraint.kind == "gravity":
@@ -114,6 +124,13 @@ class Constraints:
         names = [id_of(constraint) for constraint in constraints]
         chi2 = self._estimator.graph.factor_chi2([self.factor_ids[name] for name in names])
         return np.where([name in self.disabled for name in names], np.nan, chi2)
+
+    def _record(self, constraints: Sequence[Constraint], factors: Sequence[PendingFactor]) -> None:
+        """Puts queued factors in the graph, keeps their ids, and switches off those that must not act."""
+        self._estimator.flush()
+        self.factor_ids.update((id_of(c), factor.id) for c, factor in zip(constraints, factors, strict=True))
+        if off := [self.factor_ids[id_of(c)] for c in constraints if not self._acts(c)]:
+            self._estimator.graph.enable_factors(off, False)
 
     def _acts(self, c: Constraint) -> bool:
         suspended = c.kind == "gravity" and trajectory_of(c.target) in self._suspended
@@ -161,4 +178,9 @@ class Constraints:
         information = space.pose_information(c.information)
         if c.kind == "prior":
             return PendingFactor(space.pose_prior, (c.target,), row, information)
+        if c.kind == "odometry" and (sigma := self.drift.get(trajectory_of(c.target))):
+            scales = np.where(np.arange(space.pose.dim) < space.point.dim, 1.0, _DRIFT_RADIANS_PER_METRE)
+            variances = (sigma * scales) ** 2 * np.linalg.norm(c.T_source_target[:3, 3])
+            information = np.linalg.solve(np.eye(space.pose.dim) + information * variances, information)
+            information = (information + information.T) / 2
         return PendingFactor(space.between, (c.source, c.target), row, information)
