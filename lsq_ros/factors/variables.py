@@ -93,10 +93,10 @@ class Point3(Variable):
 def _retract2(values: Floats, delta: Floats, moved: Floats) -> None:
     for row in range(len(values)):
         half = delta[row, 2] / 2
-        chord = math.sin(half) / half if abs(half) > 1e-3 else 1.0 - half * half / 6
-        cos, sin = chord * math.cos(values[row, 2] + half), chord * math.sin(values[row, 2] + half)
-        moved[row, 0] = values[row, 0] + cos * delta[row, 0] - sin * delta[row, 1]
-        moved[row, 1] = values[row, 1] + sin * delta[row, 0] + cos * delta[row, 1]
+        chord = scalar.cos_sin(half)[1] / half if abs(half) > 1e-3 else 1.0 - half * half / 6
+        cos, sin = scalar.cos_sin(values[row, 2] + half)
+        moved[row, 0] = values[row, 0] + chord * (cos * delta[row, 0] - sin * delta[row, 1])
+        moved[row, 1] = values[row, 1] + chord * (sin * delta[row, 0] + cos * delta[row, 1])
         moved[row, 2] = scalar.wrap(values[row, 2] + delta[row, 2])
 
 

@@ -72,17 +72,17 @@ class Covariance:
         return determined | (store.status[variables] == Status.FIXED)
 
     def marginal(self, key: int) -> Floats:
-        """One variable's covariance."""
+        """One variable's (dim, dim) covariance, in its perturbation: for a pose, the body frame, translation first."""
         return self.joint([key])
 
     def joint(self, keys: Any) -> Floats:
-        """The covariance of several variables together, in the order given."""
+        """The joint covariance of several variables: their perturbations side by side, in the order given."""
         variables = self._require_observable(keys)
         Y = self._whiten(variables, np.eye(self._graph.store.dim[variables].sum()))
         return Y.T @ Y
 
     def marginals(self, keys: Any = None) -> dict[int, Floats]:
-        """Each variable's covariance by key. With no keys: that of all the observable ones."""
+        """Each variable's (dim, dim) covariance by key. With no keys: that of all the observable ones."""
         store = self._graph.store
         known = self._known
         variables = self.observable(store.key).nonzero()[0] if keys is None else self._require_observable(keys)
@@ -99,14 +99,14 @@ class Covariance:
         }
 
     def relative(self, a: int, b: int) -> Floats:
-        """The covariance of pose b seen from pose a, perturbed on the right. The two need not be anchored."""
+        """The (dim, dim) covariance of T_a_b, perturbed on the right. The two poses need not be anchored."""
         covariance = self.relatives(a, [b])[0]
         if not np.isfinite(covariance).all():
             raise Unobservable(f"variable {b} is unobservable from variable {a}: nothing ties them in all directions")
         return covariance
 
     def relatives(self, a: int, others: Any) -> Floats:
-        """`relative(a, b)` for several b in one pass; infinite where it is unobservable."""
+        """`relative(a, b)` for n poses b, as (n, dim, dim); infinite where it is unobservable."""
         graph = self._graph
         known = self._known
         variables = np.concatenate([graph.store.indices(a), graph.store.indices(others).ravel()])

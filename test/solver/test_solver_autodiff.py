@@ -222,3 +222,11 @@ def test_numeric_differences_fit_a_constant_of_any_size(size):
     graph.add_factors(factor, np.zeros(20, int), np.c_[times * size, erf(times) + 0.5])
     assert Solver().solve(graph).converged
     np.testing.assert_allclose(graph.value(0), [size, 0.5], rtol=1e-8)
+
+
+def test_mixed_rows_are_noticed_after_many_single_ones(rng):
+    factor = factor_of(lambda x, z: x / np.linalg.norm(x))
+    for _ in range(12):
+        assert check_jacobians(factor, *rng.uniform(0.1, 0.9, (2, 1, 3))) < 1e-7
+    with pytest.raises(ValueError, match="mixes the rows"):
+        differentiate(factor, *rng.uniform(0.1, 0.9, (2, 4, 3)))

@@ -27,6 +27,13 @@ def test_compiled_retraction_equals_boxplus(kind, scale, rng):
     np.testing.assert_allclose(kind.retract(values, delta), kind.boxplus(values, delta), atol=1e-12)
 
 
+def test_planar_edges_are_exact_at_any_heading():
+    headings = np.concatenate([np.linspace(-120, 120, 2001), np.arange(-8, 9) * np.pi / 2, [1e9]])
+    origins = np.c_[0 * headings, 0 * headings, headings]
+    error = GROUPS[SE2][1]().error(origins, origins + [1, 0, 0], 0 * origins)
+    np.testing.assert_allclose(error[:, :2], np.c_[np.cos(headings), -np.sin(headings)], rtol=0, atol=2e-14)
+
+
 class AnalyticSighting(Factor):
     variables = (SE2, Point2)
 

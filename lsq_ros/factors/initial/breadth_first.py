@@ -1,13 +1,12 @@
 """The paper's initial guess: measurements chained outwards from the anchors, along the fewest edges."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from lsq_ros.factors.initial.placement import align_to_map, locate_points
 from lsq_ros.factors.initial.skeleton import Guess, Links, Skeleton
-from lsq_ros.geometry.scalar import compose, pose_at, rotate, wrap
+from lsq_ros.geometry.scalar import compose, cos_sin, pose_at, rotate, wrap
 from lsq_ros.solver import Graph
 from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
 from lsq_ros.support.jit import compiled, compiled_helper
@@ -102,7 +101,7 @@ def _follow(poses: Floats, known: int, new: int, motion: Floats, sign: float) ->
     start = known if sign > 0 else new
     if len(motion) == 3:
         poses[new, 2] = wrap(poses[known, 2] + sign * motion[2])
-        cos, sin = math.cos(poses[start, 2]), math.sin(poses[start, 2])
+        cos, sin = cos_sin(poses[start, 2])
         poses[new, 0] = poses[known, 0] + sign * (cos * motion[0] - sin * motion[1])
         poses[new, 1] = poses[known, 1] + sign * (sin * motion[0] + cos * motion[1])
         return

@@ -100,15 +100,13 @@ class Skeleton:
 
     def _add(self, factor: Factor, keys: Keys, values: Floats, information: Floats) -> None:
         space = self.space
-        first = np.searchsorted(self.pose_keys, keys[:, 0])
+        first = _ranks(self.pose_keys, keys[:, 0])
         if isinstance(factor, _MOTIONS + _CHORDS):
             information = spelt_out(information, space.pose.dim)
             if information.shape[1] > space.pose.dim:
                 kept = [0, 1, 3] if space is PLANE else [0, 1, 2, 10, 5, 6]  # The entries that grow with each angle.
                 information = information[:, kept][:, :, kept]
-            self._found["motions"].append(
-                Links(first, np.searchsorted(self.pose_keys, keys[:, 1]), values, information)
-            )
+            self._found["motions"].append(Links(first, _ranks(self.pose_keys, keys[:, 1]), values, information))
         elif isinstance(factor, priors.PosePrior2 | priors.PosePrior3):
             if isinstance(factor, priors.PosePrior3):
                 values = se3.compose(values, se3.inverse(np.array(factor.T_base_sensor)))
@@ -130,11 +128,11 @@ class Skeleton:
             self._found["ups"].append(Links(first, first, so3.normalize(values), spelt_out(information, 3)))
         elif isinstance(factor, _RANGES):
             value = np.hstack([values[:, 1 : 1 + space.axes], values[:, :1]])
-            beacons = np.searchsorted(self.point_keys, keys[:, 1])
+            beacons = _ranks(self.point_keys, keys[:, 1])
             self._found["ranges"].append(Links(first, beacons, value, spelt_out(information, 1)))
         elif isinstance(factor, _POINTS + _POLAR + _BEARINGS):
             value, information = in_base_frame(space, factor, values, information)
-            links = Links(first, np.searchsorted(self.point_keys, keys[:, 1]), value, information)
+            links = Links(first, _ranks(self.point_keys, keys[:, 1]), value, information)
             self._found["rays" if isinstance(factor, _BEARINGS) else "observations"].append(links)
 
     def _joined(self, name: str, size: int, dim: int) -> Links:
@@ -190,3 +188,10 @@ def _variables(graph: Graph, kind: type[Variable]) -> tuple[Keys, Floats, Bools]
     if not len(keys):
         return keys, np.zeros((0, kind.size)), np.zeros(0, bool)
     return keys, graph.values(keys), graph.status(keys) != Status.ACTIVE
+
+
+def _ranks(sorted_keys: Keys, keys: Keys) -> Ints:
+    """The place of each of `keys` among the sorted ones. These are usually consecutive, which spares the search."""
+    if len(sorted_keys) and sorted_keys[-1] - sorted_keys[0] == len(sorted_keys) - 1:
+        return (keys - sorted_keys[0]).astype(np.int64)
+    return np.searchsorted(sorted_keys, keys)

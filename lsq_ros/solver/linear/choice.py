@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from lsq_ros.config.solver import LinearSolverName
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cholesky import Cholesky, dense_front, find_landmarks, schur_fronts, sparse_fronts
@@ -33,7 +35,8 @@ def automatic_fronts(matrix: BlockMatrix) -> FrontTree:
     if matrix.size <= MAX_DENSE_ROWS:
         return dense_front(matrix)
     landmarks = find_landmarks(matrix)
-    return schur_fronts(matrix, landmarks) if landmarks.mean() > 0.75 else sparse_fronts(matrix)
+    mostly_landmarks = np.count_nonzero(landmarks) > 0.75 * len(landmarks)
+    return schur_fronts(matrix, landmarks) if mostly_landmarks else sparse_fronts(matrix)
 
 
 def make_linear_solver(name: LinearSolverName, matrix: BlockMatrix) -> LinearSolver:

@@ -20,7 +20,7 @@ def conjugate_gradients(
 ) -> tuple[Floats | None, bool]:
     """The solution, or None if the matrix is indefinite; and whether rᵀM⁻¹r fell to `tolerance` of its start.
 
-    After a first step, falling to `negligible` counts too. With `monotone`, it gives up as soon as rᵀM⁻¹r rises.
+    Being below `negligible` counts too. With `monotone`, it gives up as soon as rᵀM⁻¹r rises.
     """
     x = np.zeros(len(rhs))
     residual = rhs.copy()
@@ -28,6 +28,8 @@ def conjugate_gradients(
     energy = start = dot(residual, direction)
     if start < 0:
         return None, False
+    if start < negligible:
+        return direction, True
     for step in range(max_steps):
         if energy <= tolerance * start:
             break

@@ -51,7 +51,7 @@ class FactorBatch:
     @property
     def keys(self) -> Keys:
         """Each factor's variables."""
-        return self._store.key[self.table.variables]
+        return self._store.key.take(self.table.variables)
 
     @property
     def measurements(self) -> Floats:
@@ -101,7 +101,7 @@ class FactorBatch:
         if not isinstance(rows, slice) and len(rows) and rows[-1] - rows[0] == len(rows) - 1:
             if len(rows) < 3 or (rows[1:] > rows[:-1]).all():
                 rows = slice(rows[0], rows[-1] + 1)  # A view costs no copy.
-        places = np.ascontiguousarray(self._store.place[table.variables[rows].T])
+        places = np.ascontiguousarray(self._store.place.take(table.variables[rows].T))
         return Selection(self, rows, places)
 
 

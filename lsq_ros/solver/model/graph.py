@@ -35,7 +35,7 @@ class Graph:
         return bool(self.store.lookup(key)[0] != ABSENT)
 
     def add_variables(self, kind: type[Variable], keys: Any, values: Any, fixed: Any = False) -> None:
-        """Adds variables of one type, with a row of `values` each."""
+        """Adds n variables of one type: `keys` (n,), `values` (n, kind.size), and `fixed` for all or for each."""
         self.store.add(kind, as_keys(keys).ravel(), values, np.asarray(fixed, dtype=bool))
         self.structure += 1
 
@@ -56,7 +56,7 @@ class Graph:
         return self.store.numbers[place : place + self.store.kinds[self.store.kind[index]].size].copy()
 
     def values(self, keys: Any) -> Floats:
-        """A copy of the values of variables of one type, a row each."""
+        """A copy of the values of n variables of one type, as (n, size)."""
         indices = self.store.indices(keys).ravel()
         size = self.store.common_kind(indices).size if len(indices) else 0
         return gather(self.store.numbers, self.store.place[indices], size)
@@ -116,10 +116,10 @@ class Graph:
         kernel: Kernel | None = None,
         level: int | None = None,
     ) -> Ints:
-        """Adds a factor for each row of `keys`, and returns their ids.
+        """Adds n factors, with `keys` (n, variables) and `measurements` (n, k), and returns their ids.
 
-        `information` is one matrix for all, or one for each; None is the identity. Factors with no
-        `kernel` follow the solver's policy. Those with a `level` act at that level alone.
+        `information` is the inverse covariance of the error, (m, m) or (n, m, m); None is the identity.
+        Factors with no `kernel` follow the solver's policy. Those with a `level` act at that level alone.
         """
         variables = self._connect(factor, keys)
         count = len(variables)

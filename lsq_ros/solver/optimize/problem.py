@@ -43,19 +43,19 @@ class Problem(BaseProblem):
                 inside[batch.table.variables[rows]] = True
             self.free &= inside
         acting = [(batch, rows) for batch, rows in acting if len(rows)]
-        connections = [batch.table.variables[rows] for batch, rows in acting]
+        connections = [batch.table.variables.take(rows, 0) for batch, rows in acting]
 
         self.components = ConnectedComponents()
         self.components.reserve(len(store))
         for (batch, _), variables in zip(acting, connections, strict=True):
-            self.components.join(store, variables, self.free[variables], batch.factor.relative)
+            self.components.join(store, variables, self.free.take(variables), batch.factor.relative)
         held = self.free & self.components.is_floating_root(np.arange(len(store))) & (not free_neighbours)
         self.unanchored = store.key[held]
         self.variables: Ints = (self.free & ~held).nonzero()[0]
         self.block_of = np.full(len(store), -1)
         self.block_of[self.variables] = np.arange(len(self.variables))
 
-        blocks = [self.block_of[variables] for variables in connections]
+        blocks = [self.block_of.take(variables) for variables in connections]
         matrix, places = lay_out(store.dim[self.variables], blocks)
         super().__init__(matrix)
         self._diagonal_places: Ints | None = None

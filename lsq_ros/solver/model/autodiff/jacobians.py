@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class _Traces:
 
 
 _traces: "WeakKeyDictionary[type, dict[tuple[Any, ...], _Traces]]" = WeakKeyDictionary()
+# The types that cannot be traced, and were seen not to mix their rows.
+_independent_rows: "WeakSet[type]" = WeakSet()
 
 
 def differentiate(factor: "Factor", *arguments: Floats) -> tuple[Floats, Floats]:
@@ -45,7 +47,12 @@ def differentiate(factor: "Factor", *arguments: Floats) -> tuple[Floats, Floats]
         if factor.numeric_jacobians:
             error = checked_error(factor, factor.error(*_copies(arguments)), len(arguments[0]))
             return error, central_differences(factor.error, factor.variables, arguments)
-        return by_tape(factor, arguments) or by_dual_numbers(factor, arguments)
+        if result := by_tape(factor, arguments):
+            return result
+        if type(factor) not in _independent_rows and len(arguments[0]) > 1:
+            _require_independent_rows(factor, arguments)
+            _independent_rows.add(type(factor))
+        return by_dual_numbers(factor, arguments)
 
 
 def checked_error(factor: "Factor", error: Any, count: int) -> Any:
@@ -87,9 +94,7 @@ def by_tape(factor: "Factor", arguments: tuple[Floats, ...]) -> tuple[Floats, Fl
         result = _verified(tape, inputs, error, factor.dim)
     except Exception:  # Dual numbers then either cope, or raise the error that the user should see.
         result = None
-    if result is None:
-        _require_independent_rows(factor, arguments)
-    else:
+    if result is not None:
         traces.tapes = [tape, *traces.tapes[: _MAX_TAPES - 1]]
     traces.credit -= _CALLS_PER_TRACE
     return result
