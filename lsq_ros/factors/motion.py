@@ -11,6 +11,7 @@ from lsq_ros.support.arrays import Floats
 from lsq_ros.support.jit import compiled
 
 _PLANAR_AXES = [0, 1, 5]
+_BY_JITTERS = np.hstack([-np.eye(3), np.eye(3)])
 
 
 class Twist(Variable):
@@ -21,6 +22,12 @@ class Twist(Variable):
 
 class WheelCalibration(Variable):
     """What wheel odometry must be corrected by: a share of the distance, a share of the turn, and radians a metre."""
+
+    dim = 3
+
+
+class WheelJitter(Variable):
+    """The error of one pose of wheel odometry that the next does not inherit, as from a late stamp: (x, y, heading)."""
 
     dim = 3
 
@@ -38,18 +45,28 @@ class Kinematics(Factor):
 
 
 class WheelOdometry(Factor):
-    """Measures the step's (forward, sideways, turn) in metres and radians, up to the wheels' calibration."""
+    """Measures the step's (forward, sideways, turn) in metres and radians, up to the calibration and the jitter."""
 
-    variables = (SE3, SE3, WheelCalibration)
+    variables = (SE3, SE3, WheelCalibration, WheelJitter, WheelJitter)
     relative = True
 
-    def linearize(self, before: Floats, after: Floats, calibration: Floats, wheels: Floats) -> tuple[Floats, Floats]:
-        step, jacobian = _step(before, after, WheelCalibration.dim)
+    def linearize(
+        self,
+        before: Floats,
+        after: Floats,
+        calibration: Floats,
+        jitter_before: Floats,
+        jitter_after: Floats,
+        wheels: Floats,
+    ) -> tuple[Floats, Floats]:
+        step, jacobian = _step(before, after, WheelCalibration.dim + 2 * WheelJitter.dim)
         jacobian = jacobian[:, _PLANAR_AXES]
         jacobian[:, :2, 12] = -wheels[:, :2]
         jacobian[:, 2, 13] = -wheels[:, 2]
         jacobian[:, 2, 14] = -wheels[:, 0]
-        return step[:, _PLANAR_AXES] - wheels + (jacobian[:, :, 12:] @ calibration[:, :, None])[:, :, 0], jacobian
+        jacobian[:, :, 15:] = _BY_JITTERS
+        correction = (jacobian[:, :, 12:15] @ calibration[:, :, None])[:, :, 0]
+        return step[:, _PLANAR_AXES] - wheels + correction + jitter_after - jitter_before, jacobian
 
 
 class Gyroscope(Factor):

@@ -25,6 +25,10 @@ _MAX_WHEEL_CHI2 = 50.0
 _WHEEL_JUMP_SIGMA = 0.05
 # The information that holds a planar robot's height, roll and pitch at zero.
 _PLANAR_INFORMATION = np.diag([0.0, 0.0, 1e8, 1e8, 1e8, 0.0])
+# A scan teaches the wheels' noise only if this many points, and this share, support each direction that it fixes.
+# Fewer may be false structure, and wheels that were doubted for it could no longer overrule it.
+_TEACHING_POINTS = 8
+_TEACHING_SHARE = 0.02
 # With a velocity known to this many m/s, IMU deskewing is good to a few millimetres and needs no correction.
 _DESKEWED_VELOCITY_SIGMA = 0.05
 # Beyond this multiple of its stated noise, the IMU deskews worse than a constant velocity does.
@@ -131,7 +135,9 @@ class Smoother:
         before = window.keys["last pose"] = window.keys["pose"]
         self.motion_model.add_state(window, timing, step, wheels is not None or (imu is not None and imu.full))
         if wheels is not None:
-            self.wheels.add_factor(window, before, wheels)
+            self.wheels.add_factor(window, wheels)
+        else:
+            window.forget("wheel jitter")
         imu_factor = None if imu is None else self.inertial.add_factor(window, before, imu, velocity)
         window.solve(1 if imu is None else 3)
 
@@ -177,9 +183,10 @@ class Smoother:
             embed = np.eye(6)[se3_matrix.twist_axes(len(scan.information) == 3)]
             degenerate = embed.T @ scan.null_space_projector @ embed
             information = embed.T @ scan.information @ embed + (len(embed) == 3) * _PLANAR_INFORMATION
-            window.graph.add_factor(
-                Prior(SE3), [window.keys["pose"]], se3_matrix.to_value(scan.T_fixed_moving), information
-            )
+            registered = se3_matrix.to_value(scan.T_fixed_moving)
+            if len(embed) == 3:
+                registered[2:5] = 0.0  # Its height and tilt came from the forecast, and could drift with it.
+            window.graph.add_factor(Prior(SE3), [window.keys["pose"]], registered, information)
             if surprising:
                 start = se3_matrix.reset_along(scan.T_fixed_moving, forecast.T_odom_base, scan.null_space_projector)
                 window.graph.set_value(window.keys["pose"], se3_matrix.to_value(start))
@@ -187,20 +194,18 @@ class Smoother:
             self.landmarks.update(window, forecast.timing, forecast.velocity_sigma, planar=len(embed) == 3)
 
         T_odom_base = window.T_odom_base
-        joint = window.covariance("last pose", "pose", "twist")
-        covariance = joint[6:, 6:]
+        covariance = window.covariance("pose", "twist")
         carry = se3_matrix.adjoint(se3_matrix.between(T_odom_base, forecast.T_odom_last))
         added = np.zeros((6, 6))
         if degenerate.any():
             growth = degenerate @ (covariance[:6, :6] - carry @ self._covariance[:6, :6] @ carry.T) @ degenerate.T
             variances, directions = np.linalg.eigh(growth)
             added = directions * np.maximum(variances, 0.0) @ directions.T
-        by_poses = np.hstack([-carry, np.eye(6)])
-        step_covariance = by_poses @ joint[:12, :12] @ by_poses.T
         if self.landmarks:  # They stop the covariance from growing, but each step still has their noise.
-            added = added + degenerate @ step_covariance @ degenerate.T
-        self._learn(forecast, T_odom_base, step_covariance, scan is not None)
-        window.forget("last pose")
+            by_poses = degenerate @ np.hstack([-carry, np.eye(6)])
+            added = added + by_poses @ window.covariance("last pose", "pose") @ by_poses.T
+        self._learn(forecast, scan)
+        window.forget("last pose", "last wheel jitter")
         if overruled is not forecast:
             for sensor, step in ((self.wheels, overruled.wheels), (self.inertial, overruled.imu)):
                 if step is not None:
@@ -262,17 +267,21 @@ class Smoother:
                 sweep = replace(sweep, times=None)
         return replace(forecast, sweep=sweep, velocity=np.zeros(6), velocity_sigma=sigma)
 
-    def _learn(self, forecast: Forecast, T_odom_base: Floats, step_covariance: Floats, with_scan: bool) -> None:
+    def _learn(self, forecast: Forecast, scan: RegistrationResult | None) -> None:
         """Adapts each noise model to what the solved window says of it."""
         window = forecast.window
         timing = forecast.timing
         if not timing.irregular:
             self.motion_model.learn(window.value("twist") - self.window.value("twist"), timing)
         if forecast.imu_factor is not None:
-            chi2 = window.graph.factor_chi2(forecast.imu_factor) if with_scan else 4.0
+            chi2 = window.graph.factor_chi2(forecast.imu_factor) if scan is not None else 4.0
             self.inertial.learn(chi2, timing.seconds)
-        if forecast.wheels is not None and with_scan:
-            step = se3_matrix.local_coordinates(se3_matrix.from_value(window.value("last pose")), T_odom_base)[AXES]
-            residual = step - self.wheels.calibrated(window, forecast.wheels.step)
-            variance = np.minimum(step_covariance.diagonal()[AXES], forecast.wheels.sigma**2)
-            self.wheels.learn(forecast.wheels, residual, variance)
+        if forecast.wheels is not None and scan is not None and _is_well_supported(scan):
+            self.wheels.learn(window, forecast.wheels)
+
+
+def _is_well_supported(scan: RegistrationResult) -> bool:
+    if scan.constrained is None:
+        return True
+    share = float(scan.constrained.support.min(initial=1.0))
+    return share >= _TEACHING_SHARE and share * scan.inliers >= _TEACHING_POINTS * scan.overlap

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lsq_ros.config.frontend import FrontendConfig
-from lsq_ros.factors.motion import WheelCalibration, WheelOdometry
+from lsq_ros.factors.motion import WheelCalibration, WheelJitter, WheelOdometry
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.frontend.smoother.samples import Samples
 from lsq_ros.slam.frontend.smoother.window import Timing, Window
@@ -22,10 +22,15 @@ _CALIBRATION_SIGMA = np.array([0.03, 0.05, 0.02])
 _CALIBRATION_WALK = 0.01
 # Metres and radians: about one encoder tick. It is all the noise of a robot that stands still.
 _TICK = 5e-4
-# Seconds by which a pose may be mistimed. It matters only while the speed changes.
+# Seconds by which a pose may be mistimed, and the share of that jitter that shows on the other axes.
 _TIMING_SIGMA = 0.01
+_CROSS_JITTER = 0.3
 # The learned noise stays within these multiples of the stated one.
 _NOISE_SCALE_LIMITS = (0.3, 100.0)
+_JITTER_SCALE_LIMITS = (0.2, 20.0)
+# The weight of one step in the learned noise, and the most by which its variance counts as larger than expected.
+_LEARNING_RATE = 0.05
+_MAX_VARIANCE_RATIO = 25.0
 # m/s: no wheeled robot is faster.
 MAX_SPEED = 70.0
 # Seconds across which a stream is interpolated, and beyond its end extrapolated.
@@ -33,6 +38,7 @@ _MAX_GAP = 2.0
 _MAX_EXTRAPOLATION = 0.25
 # Slip makes the errors heavy-tailed.
 _KERNEL = Kernel("cauchy", 3.0)
+_FACTOR_VARIABLES = ("last pose", "pose", "wheel calibration", "last wheel jitter", "wheel jitter")
 
 
 class WheelStep(NamedTuple):
@@ -40,13 +46,14 @@ class WheelStep(NamedTuple):
 
     Attributes:
         reported: the step as it came, and `step` that with the mount and the units corrected.
-        sigma: its standard deviation.
+        sigma: the standard deviation of the error that it adds for good, and `jitter` that of its end's timing.
         overshoot: the part of the step that lies beyond the scan's stamp, where that had to be extrapolated.
     """
 
     reported: Floats
     step: Floats
     sigma: Floats
+    jitter: Floats
     overshoot: Floats
 
 
@@ -57,7 +64,7 @@ class Wheels:
         samples: the stream, as (x, y, heading), with the heading unwrapped.
         gain: multiplies the reported (forward + i · sideways): its angle mends a mount, and its size the units.
         turn_gain: multiplies the reported turn. If it is negative, sideways is mirrored too.
-        noise_scale: what the stated noise has been learned to need, for each axis.
+        noise_scale: what the stated noise has been learned to need, for each axis. `jitter_scale` likewise.
     """
 
     def __init__(self, config: FrontendConfig) -> None:
@@ -66,6 +73,7 @@ class Wheels:
         self.gain = 1.0 + 0j
         self.turn_gain = 1.0
         self.noise_scale = np.ones(3)
+        self.jitter_scale = np.ones(3)
         self._stated_sigma = (0.0, 0.0)
         self.restart()
 
@@ -91,7 +99,7 @@ class Wheels:
     def measure(self, timing: Timing, middle: float, T_wheel_base: Floats | None) -> WheelStep | None:
         """The step to a sweep's middle, `middle` seconds after the stamp at which the wheels were at `T_wheel_base`."""
         overshoot = np.zeros(3)
-        mistiming = _TIMING_SIGMA
+        extrapolated = 0.0
         if len(self.samples):
             if (reported := self.reported_between(timing.start, timing.end)) is None:
                 return None
@@ -100,14 +108,18 @@ class Wheels:
             rate = reported / max(timing.seconds - middle + self._middle, timing.period / 2)
             overshoot = rate * middle
             reported = reported + overshoot - (rate * self._middle if self._last is None else self._last.overshoot)
-            mistiming += abs(middle)
+            extrapolated = middle
         else:
             return None
         step = self.corrected(reported)
         variance = self._stated_variance(step, timing.seconds) * self.noise_scale**2
-        if self._last_rate is not None and not timing.sigma:
-            variance += ((step / timing.seconds - self._last_rate) * mistiming) ** 2
-        return WheelStep(reported, step, np.sqrt(variance), overshoot)
+        rate = step / max(timing.seconds, timing.period / 2)
+        last_rate = rate if self._last_rate is None else self._last_rate
+        # A late pose shortens this step and lengthens the next, so the faster of two tells the speed.
+        speeds = np.maximum(abs(rate), abs(last_rate))
+        jitter = (speeds + _CROSS_JITTER * speeds.max()) * _TIMING_SIGMA * self.jitter_scale
+        jitter = np.hypot(jitter, (rate - last_rate) * extrapolated) + _TICK
+        return WheelStep(reported, step, np.sqrt(variance), jitter, overshoot)
 
     def reported_between(self, start: int, end: int) -> Floats | None:
         """The stream's (forward, sideways, turn) from one stamp of the scans' clock to another, if it has both."""
@@ -130,13 +142,17 @@ class Wheels:
         scale, turn_scale, drift = window.value("wheel calibration") if "wheel calibration" in window else np.zeros(3)
         return step * [1 + scale, 1 + scale, 1 + turn_scale] + [0.0, 0.0, drift * step[0]]
 
-    def add_factor(self, window: Window, before: int, wheels: WheelStep) -> None:
-        """Ties the newest pose to the one with the key `before`."""
+    def add_factor(self, window: Window, wheels: WheelStep) -> None:
+        """Ties the newest pose to the last."""
         if "wheel calibration" not in window:
             window.start("wheel calibration", WheelCalibration, np.zeros(3), _CALIBRATION_SIGMA)
         elif self._since_walk >= 1.0:
             window.walk("wheel calibration", _CALIBRATION_SIGMA * _CALIBRATION_WALK * math.sqrt(self._since_walk))
-        keys = [before, window.keys["pose"], window.keys["wheel calibration"]]
+        if "wheel jitter" not in window:
+            window.start("wheel jitter", WheelJitter, np.zeros(3), wheels.jitter)
+        window.keys["last wheel jitter"] = window.keys["wheel jitter"]
+        window.start("wheel jitter", WheelJitter, np.zeros(3), wheels.jitter)
+        keys = [window.keys[name] for name in _FACTOR_VARIABLES]
         window.graph.add_factor(WheelOdometry(), keys, wheels.step, np.diag(wheels.sigma**-2), _KERNEL)
 
     def advance(self, wheels: WheelStep | None, timing: Timing, middle: float, T_wheel_base: Floats | None) -> None:
@@ -144,18 +160,25 @@ class Wheels:
         self._T_wheel_base = T_wheel_base
         self._middle = middle
         self._last = wheels
-        self._last_rate = None if wheels is None or timing.sigma else wheels.step / timing.seconds
+        self._last_rate = None if wheels is None or timing.sigma else wheels.step / max(timing.seconds, timing.period / 2)
         if wheels is not None:
             self._since_walk = (self._since_walk if self._since_walk < 1.0 else 0.0) + math.hypot(*wheels.step[:2])
 
-    def learn(self, wheels: WheelStep, residual: Floats, variance: Floats) -> None:
-        """One step of expectation-maximisation on the noise, from the posterior residual of a step and its variance.
+    def learn(self, window: Window, wheels: WheelStep) -> None:
+        """One step of expectation-maximisation on both noises, from the solved window.
 
-        Along a direction that the scan does not constrain, the variance is the wheels' own, and nothing changes.
+        Along a direction that the scan does not constrain, the posterior is the prior, and nothing changes.
         """
-        if abs(wheels.step).max() > 2 * _TICK or abs(residual).max() > 6 * _TICK:
-            ratio = np.minimum((residual**2 + variance) / wheels.sigma**2, 25.0)
-            self.noise_scale = np.clip(self.noise_scale * np.sqrt(0.95 + 0.05 * ratio), *_NOISE_SCALE_LIMITS)
+        values = [window.value(name)[None] for name in _FACTOR_VARIABLES]
+        (residual,), (jacobian,) = WheelOdometry().linearize(*values, wheels.step[None])  # type: ignore[call-arg]
+        if abs(wheels.step).max() < 2 * _TICK and abs(residual).max() < 6 * _TICK:
+            return
+        covariance = window.covariance(*_FACTOR_VARIABLES)
+        variance = np.minimum(((jacobian @ covariance) * jacobian).sum(axis=1), wheels.sigma**2)
+        self.noise_scale = _learned(self.noise_scale, (residual**2 + variance) / wheels.sigma**2, _NOISE_SCALE_LIMITS)
+        if self._last is not None:  # The last pose's jitter has been seen from both sides, which tells it from noise.
+            ratio = (values[3][0] ** 2 + covariance.diagonal()[15:18]) / self._last.jitter**2
+            self.jitter_scale = _learned(self.jitter_scale, ratio, _JITTER_SCALE_LIMITS)
 
     def distrust(self) -> None:
         """Takes note of a step that the scans overruled altogether."""
@@ -188,6 +211,11 @@ class Wheels:
         if math.dist(rows[before, :2], rows[after, :2]) * abs(self.gain) > MAX_SPEED * (times[after] - times[before]):
             return rows[before if time < times[after] else after]  # A jump is kept whole, so that it shows as one.
         return rows[before] + (rows[after] - rows[before]) * ((time - times[before]) / (times[after] - times[before]))
+
+
+def _learned(scale: Floats, variance_ratio: Floats, limits: tuple[float, float]) -> Floats:
+    change = _LEARNING_RATE * (np.minimum(variance_ratio, _MAX_VARIANCE_RATIO) - 1.0)
+    return np.clip(scale * np.sqrt(1.0 + change), *limits)
 
 
 def _plausible(stated: float, usual: float) -> float:
