@@ -21,9 +21,11 @@ class Twist(Variable):
 
 
 class WheelCalibration(Variable):
-    """What wheel odometry must be corrected by: a share of the distance, a share of the turn, and radians a metre."""
+    """What wheel odometry reports too much: shares of the distance and the turn, radians a metre, and metres sideways
+    for each radian, which come from a sensor that is not where its mount says.
+    """
 
-    dim = 3
+    dim = 4
 
 
 class WheelJitter(Variable):
@@ -60,13 +62,17 @@ class WheelOdometry(Factor):
         wheels: Floats,
     ) -> tuple[Floats, Floats]:
         step, jacobian = _step(before, after, WheelCalibration.dim + 2 * WheelJitter.dim)
-        jacobian = jacobian[:, _PLANAR_AXES]
-        jacobian[:, :2, 12] = -wheels[:, :2]
-        jacobian[:, 2, 13] = -wheels[:, 2]
-        jacobian[:, 2, 14] = -wheels[:, 0]
-        jacobian[:, :, 15:] = _BY_JITTERS
-        correction = (jacobian[:, :, 12:15] @ calibration[:, :, None])[:, :, 0]
-        return step[:, _PLANAR_AXES] - wheels + correction + jitter_after - jitter_before, jacobian
+        step = step[:, _PLANAR_AXES]
+        # The calibration scales the true step. Scaling the measured one would let its noise bias the calibration.
+        by_calibration = np.zeros((len(step), 3, WheelCalibration.dim))
+        by_calibration[:, :2, 0] = step[:, :2]
+        by_calibration[:, [2, 2, 1], [1, 2, 3]] = step[:, [2, 0, 2]]
+        gain = np.eye(3) + calibration[:, [0, 0, 1], None] * np.eye(3)
+        gain[:, [2, 1], [0, 2]] = calibration[:, 2:]
+        jacobian = gain @ jacobian[:, _PLANAR_AXES]
+        jacobian[:, :, 12:16] = by_calibration
+        jacobian[:, :, 16:] = _BY_JITTERS
+        return (gain @ step[:, :, None])[:, :, 0] + jitter_after - jitter_before - wheels, jacobian
 
 
 class Gyroscope(Factor):

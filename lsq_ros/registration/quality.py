@@ -28,6 +28,11 @@ _INLIER_CHI2 = 9.0
 _SECTORS = 16
 # The share of a match's rms error that is common to all matches and never averages out. Set by NEES in simulation.
 _COMMON_ERROR = 0.07
+# A walker moves about this many metres between the map's view of it and the scan's. The chance that a direction's
+# support is one walker's falls by e for each so many points, in a scan that is downsampled to the last number.
+_LONE_OBJECT_SIGMA = 0.3
+_LONE_OBJECT_POINTS = 3.0
+_SPARSE_SCAN_POINTS = 300
 
 
 class ConstrainedDirections(NamedTuple):
@@ -116,6 +121,22 @@ def without_directions(result: RegistrationResult, dropped: Any) -> Registration
         blind=result.null_space_projector + twists[dropped].T @ coordinates[dropped],
         constrained=kept,
     )
+
+
+def lone_object_sigma(result: RegistrationResult) -> Floats:
+    """For each `constrained` direction, the metres by which it errs if its few supporting points are of a passer-by."""
+    assert result.constrained is not None
+    points = min(result.inliers / max(result.overlap, 1e-9), _SPARSE_SCAN_POINTS)
+    return _LONE_OBJECT_SIGMA * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
+
+
+def with_added_variance(result: RegistrationResult, variances: Floats) -> RegistrationResult:
+    """The result with these variances, in m², added along its `constrained` directions."""
+    assert result.constrained is not None
+    twists, coordinates, _ = result.constrained
+    covariance = coordinates @ result.covariance @ coordinates.T + np.diag(variances)
+    information = coordinates.T @ np.linalg.inv(covariance) @ coordinates
+    return replace(result, information=information, covariance=twists.T @ covariance @ twists)
 
 
 @dataclass(frozen=True)

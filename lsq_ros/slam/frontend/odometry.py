@@ -101,7 +101,7 @@ class Odometer:
 
         sweep = track.forecast.sweep or sweep
         T_odom_base = estimate.T_odom_base @ self._T_middle_stamp(track, sweep, estimate.twist)
-        uncertainty = Uncertainty.of(track, estimate.added_covariance)
+        uncertainty = Uncertainty.of(track, estimate)
         state = (sweep, estimate.T_odom_base, track.velocity, uncertainty)
         self._last = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, *state)
         twist = (estimate.twist, estimate.twist_covariance)

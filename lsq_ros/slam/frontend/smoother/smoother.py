@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lsq_ros.factors.gaussian import Prior
 from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration import RegistrationResult
+from lsq_ros.registration.quality import lone_object_sigma, with_added_variance
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.smoother.inertial import Inertial, InertialStep
 from lsq_ros.slam.frontend.smoother.landmarks import Landmarks
@@ -25,10 +26,11 @@ _MAX_WHEEL_CHI2 = 50.0
 _WHEEL_JUMP_SIGMA = 0.05
 # The information that holds a planar robot's height, roll and pitch at zero.
 _PLANAR_INFORMATION = np.diag([0.0, 0.0, 1e8, 1e8, 1e8, 0.0])
-# A scan teaches the wheels' noise only if this many points, and this share, support each direction that it fixes.
-# Fewer may be false structure, and wheels that were doubted for it could no longer overrule it.
-_TEACHING_POINTS = 8
-_TEACHING_SHARE = 0.02
+# A direction teaches the wheels' noise only if a moving object could shift it by less than this many metres.
+# Wheels that were doubted for such an object could no longer overrule it.
+_MAX_TEACHING_SIGMA = 0.02
+# Metres: far below any registration's error.
+_NEGLIGIBLE_SIGMA = 1e-4
 # With a velocity known to this many m/s, IMU deskewing is good to a few millimetres and needs no correction.
 _DESKEWED_VELOCITY_SIGMA = 0.05
 # Beyond this multiple of its stated noise, the IMU deskews worse than a constant velocity does.
@@ -72,13 +74,26 @@ class Forecast:
         """Whether a sensor measured the translation."""
         return self.wheels is not None or (self.imu is not None and self.imu.full)
 
+    @property
+    def knows_travel(self) -> bool:
+        """Whether there is something better to follow than a direction that only a few points support."""
+        return self.dead_reckons or self.has_landmarks
+
+    def weigh(self, scan: RegistrationResult) -> RegistrationResult:
+        """A registration as the factor that it is beside this forecast: a few points may be of a passer-by."""
+        if not self.knows_travel or scan.constrained is None:
+            return scan
+        sigma = lone_object_sigma(scan)
+        return with_added_variance(scan, sigma**2) if sigma.max(initial=0.0) > _NEGLIGIBLE_SIGMA else scan
+
 
 class Estimate(NamedTuple):
-    """The newest state. `added_covariance` (6×6) is what the step added to the pose's, along degenerate directions."""
+    """The newest state. Of the pose's 6×6 `covariance`, the step added `added_covariance` in degenerate directions."""
 
     T_odom_base: Floats
     twist: Floats
     twist_covariance: Floats
+    covariance: Floats
     added_covariance: Floats
 
 
@@ -182,7 +197,7 @@ class Smoother:
         if scan is not None:
             embed = np.eye(6)[se3_matrix.twist_axes(len(scan.information) == 3)]
             degenerate = embed.T @ scan.null_space_projector @ embed
-            information = embed.T @ scan.information @ embed + (len(embed) == 3) * _PLANAR_INFORMATION
+            information = embed.T @ forecast.weigh(scan).information @ embed + (len(embed) == 3) * _PLANAR_INFORMATION
             registered = se3_matrix.to_value(scan.T_fixed_moving)
             if len(embed) == 3:
                 registered[2:5] = 0.0  # Its height and tilt came from the forecast, and could drift with it.
@@ -212,7 +227,7 @@ class Smoother:
                     sensor.distrust()
         self.window = window
         self._covariance = covariance
-        return Estimate(T_odom_base, window.value("twist"), covariance[6:, 6:], added)
+        return Estimate(T_odom_base, window.value("twist"), covariance[6:, 6:], covariance[:6, :6], added)
 
     def slide(self, degenerate: Floats | None = None, renewed: float = 0.0) -> None:
         """Marginalises the older state.
@@ -276,12 +291,14 @@ class Smoother:
         if forecast.imu_factor is not None:
             chi2 = window.graph.factor_chi2(forecast.imu_factor) if scan is not None else 4.0
             self.inertial.learn(chi2, timing.seconds)
-        if forecast.wheels is not None and scan is not None and _is_well_supported(scan):
-            self.wheels.learn(window, forecast.wheels)
+        if forecast.wheels is not None and scan is not None:
+            self.wheels.learn(window, forecast.wheels, _firmly_fixed(scan))
 
 
-def _is_well_supported(scan: RegistrationResult) -> bool:
-    if scan.constrained is None:
-        return True
-    share = float(scan.constrained.support.min(initial=1.0))
-    return share >= _TEACHING_SHARE and share * scan.inliers >= _TEACHING_POINTS * scan.overlap
+def _firmly_fixed(scan: RegistrationResult) -> Any:
+    """Which of the wheels' three axes the scan fixes by more than one object could."""
+    loose = scan.null_space_projector
+    if scan.constrained is not None:
+        few = lone_object_sigma(scan) > _MAX_TEACHING_SIGMA
+        loose = loose + scan.constrained.twists[few].T @ scan.constrained.coordinates[few]
+    return (abs(loose.diagonal()) < 0.1)[slice(None) if len(loose) == 3 else AXES]

@@ -2,7 +2,7 @@
 
 import cmath
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from lsq_ros.solver import Kernel
 from lsq_ros.support.arrays import Floats
 
 AXES = se3_matrix.twist_axes(planar=True)
-# Of the distance scale, the turn scale and the heading drift (rad/m): a robot whose wheels were measured with a ruler.
-_CALIBRATION_SIGMA = np.array([0.03, 0.05, 0.02])
+# Of the four parts of `WheelCalibration`, for a robot that was measured with a ruler.
+_CALIBRATION_SIGMA = np.array([0.03, 0.05, 0.02, 0.05])
 # The calibration changes with load and floor: by this share of `_CALIBRATION_SIGMA` in a root metre.
 _CALIBRATION_WALK = 0.01
 # Metres and radians: about one encoder tick. It is all the noise of a robot that stands still.
@@ -28,9 +28,11 @@ _CROSS_JITTER = 0.3
 # The learned noise stays within these multiples of the stated one.
 _NOISE_SCALE_LIMITS = (0.3, 100.0)
 _JITTER_SCALE_LIMITS = (0.2, 20.0)
-# The weight of one step in the learned noise, and the most by which its variance counts as larger than expected.
-_LEARNING_RATE = 0.05
-_MAX_VARIANCE_RATIO = 25.0
+# The noise is learned over legs of this many metres or radians, along which it outgrows the jitter.
+_LEG = 1.0
+# The weight of one step or leg in what is learned, and the most that its variance counts, against the expected one.
+_LEARNING_RATE = 0.1
+_MAX_VARIANCE_RATIO = 9.0
 # m/s: no wheeled robot is faster.
 MAX_SPEED = 70.0
 # Seconds across which a stream is interpolated, and beyond its end extrapolated.
@@ -84,6 +86,7 @@ class Wheels:
         self._last_rate: Floats | None = None
         self._middle = 0.0
         self._since_walk = 0.0
+        self._leg = np.zeros((3, 3))  # The sums of the steps' sizes, residuals and variances.
 
     def add(self, measurement: WheelMeasurement) -> None:
         """Adds a pose to the stream."""
@@ -139,13 +142,17 @@ class Wheels:
 
     def calibrated(self, window: Window, step: Floats) -> Floats:
         """A corrected step with the window's calibration applied."""
-        scale, turn_scale, drift = window.value("wheel calibration") if "wheel calibration" in window else np.zeros(3)
-        return step * [1 + scale, 1 + scale, 1 + turn_scale] + [0.0, 0.0, drift * step[0]]
+        if "wheel calibration" not in window:
+            return step
+        scale, turn_scale, drift, lever = window.value("wheel calibration").tolist()
+        forward = step[0] / (1 + scale)
+        turn = (step[2] - drift * forward) / (1 + turn_scale)
+        return np.array([forward, (step[1] - lever * turn) / (1 + scale), turn])
 
     def add_factor(self, window: Window, wheels: WheelStep) -> None:
         """Ties the newest pose to the last."""
         if "wheel calibration" not in window:
-            window.start("wheel calibration", WheelCalibration, np.zeros(3), _CALIBRATION_SIGMA)
+            window.start("wheel calibration", WheelCalibration, np.zeros(4), _CALIBRATION_SIGMA)
         elif self._since_walk >= 1.0:
             window.walk("wheel calibration", _CALIBRATION_SIGMA * _CALIBRATION_WALK * math.sqrt(self._since_walk))
         if "wheel jitter" not in window:
@@ -160,25 +167,30 @@ class Wheels:
         self._T_wheel_base = T_wheel_base
         self._middle = middle
         self._last = wheels
-        self._last_rate = None if wheels is None or timing.sigma else wheels.step / max(timing.seconds, timing.period / 2)
+        self._last_rate = (
+            None if wheels is None or timing.sigma else wheels.step / max(timing.seconds, timing.period / 2)
+        )
         if wheels is not None:
             self._since_walk = (self._since_walk if self._since_walk < 1.0 else 0.0) + math.hypot(*wheels.step[:2])
 
-    def learn(self, window: Window, wheels: WheelStep) -> None:
-        """One step of expectation-maximisation on both noises, from the solved window.
-
-        Along a direction that the scan does not constrain, the posterior is the prior, and nothing changes.
-        """
-        values = [window.value(name)[None] for name in _FACTOR_VARIABLES]
-        (residual,), (jacobian,) = WheelOdometry().linearize(*values, wheels.step[None])  # type: ignore[call-arg]
-        if abs(wheels.step).max() < 2 * _TICK and abs(residual).max() < 6 * _TICK:
+    def learn(self, window: Window, wheels: WheelStep, fixed: Any) -> None:
+        """Expectation-maximisation on both noises, from the solved window. `fixed` masks the axes that a scan fixed."""
+        poses = (se3_matrix.from_value(window.value(name)) for name in ("last pose", "pose"))
+        step = se3_matrix.local_coordinates(*poses)[AXES]
+        size = np.maximum(abs(step), abs(wheels.step))
+        if size.max() < 4 * _TICK or not fixed.any():
             return
-        covariance = window.covariance(*_FACTOR_VARIABLES)
-        variance = np.minimum(((jacobian @ covariance) * jacobian).sum(axis=1), wheels.sigma**2)
-        self.noise_scale = _learned(self.noise_scale, (residual**2 + variance) / wheels.sigma**2, _NOISE_SCALE_LIMITS)
-        if self._last is not None:  # The last pose's jitter has been seen from both sides, which tells it from noise.
-            ratio = (values[3][0] ** 2 + covariance.diagonal()[15:18]) / self._last.jitter**2
+        if self._last is not None:  # The last pose's jitter has now been seen from both sides.
+            square = window.value("last wheel jitter") ** 2 + window.covariance("last wheel jitter").diagonal()
+            ratio = np.where(fixed, square / self._last.jitter**2, 1.0)
             self.jitter_scale = _learned(self.jitter_scale, ratio, _JITTER_SCALE_LIMITS)
+        self._leg += [size, np.where(fixed, step - self.calibrated(window, wheels.step), np.nan), wheels.sigma**2]
+        size, residual, variance = self._leg
+        if size.max() >= _LEG:
+            expected = variance + 2 * wheels.jitter**2
+            ratio = np.nan_to_num(1.0 + variance / expected * (residual**2 / expected - 1.0), nan=1.0)
+            self.noise_scale = _learned(self.noise_scale, ratio, _NOISE_SCALE_LIMITS)
+            self._leg = np.zeros((3, 3))
 
     def distrust(self) -> None:
         """Takes note of a step that the scans overruled altogether."""

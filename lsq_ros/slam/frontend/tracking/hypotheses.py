@@ -62,7 +62,7 @@ class Hypothesis:
         cls, forecast: Forecast, alignment: Alignment, contradiction: float = 0.0, penalty: float = 0.0
     ) -> "Hypothesis":
         """The hypothesis that takes all of an alignment."""
-        measurement = alignment.result if forecast.dead_reckons or forecast.has_landmarks else alignment.unfiltered
+        measurement = alignment.result if forecast.knows_travel else alignment.unfiltered
         return cls(forecast, alignment, measurement, _innovation_chi2(forecast, measurement), contradiction, penalty)
 
     @property
@@ -78,7 +78,7 @@ class Hypothesis:
             return self
         innovation, covariance = _innovation(self.forecast, result)
         coordinates = result.constrained.coordinates
-        variances = ((coordinates @ (covariance + result.covariance)) * coordinates).sum(axis=1)
+        variances = ((coordinates @ (covariance + self.forecast.weigh(result).covariance)) * coordinates).sum(axis=1)
         contested = (coordinates @ innovation) ** 2 > _MAX_DIRECTION_CHI2 * variances
         if not contested.any():
             return self
@@ -161,6 +161,6 @@ def _innovation(forecast: Forecast, result: RegistrationResult) -> tuple[Floats,
 def _innovation_chi2(forecast: Forecast, result: RegistrationResult) -> float:
     """rᵀ (P + Λ⁻¹)⁻¹ r, written so that the scan's information Λ may be singular."""
     innovation, covariance = _innovation(forecast, result)
-    information = result.information
+    information = forecast.weigh(result).information
     gain = np.linalg.solve(np.eye(len(innovation)) + information @ covariance, information @ innovation)
     return max(float(innovation @ gain), 0.0)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsq_ros.geometry import se3_matrix
+from lsq_ros.registration.quality import RegistrationResult, lone_object_sigma, with_added_variance
+from lsq_ros.slam.frontend.smoother.smoother import Estimate
 from lsq_ros.slam.frontend.tracking.tracker import Track
 from lsq_ros.support.arrays import Floats
 
@@ -15,6 +17,8 @@ _BREAK_DISTANCE = 0.5
 _BREAK_ANGLE = 0.5
 # m/s and rad/s: what a robot's speed may be along a direction that only possibly false planes constrain.
 _UNVERIFIED_TWIST_SIGMA = np.array([2.0, 2.0, 2.0, 0.5, 0.5, 0.5])
+# A scan disputes the smoother's pose beyond this chi2 along a direction: three standard deviations.
+_MAX_UNDISPUTED_CHI2 = 9.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +28,7 @@ class Uncertainty:
     Attributes:
         measured: against the local map, along the directions that the scan constrains.
         carried: what this step added along the other `directions` (k, 6).
-        unverified: this step's, along directions that were followed on weak evidence. Its errors repeat at each step.
+        unverified: this step's, along directions that were followed on weak or disputed evidence. It repeats each step.
         jump: of a break in tracking just before this scan, if there was one.
     """
 
@@ -40,8 +44,9 @@ class Uncertainty:
         return cls(_MIN_COVARIANCE, np.zeros((6, 6)), np.zeros((0, 6)))
 
     @classmethod
-    def of(cls, track: Track, carried: Floats) -> "Uncertainty":
-        """Of a track, given what the smoother added to the pose's covariance."""
+    def of(cls, track: Track, estimate: Estimate) -> "Uncertainty":
+        """Of a track, given what the smoother made of it."""
+        carried = estimate.added_covariance
         sweep = track.forecast.sweep
         assert sweep is not None
         jump = np.diag([(_BREAK_DISTANCE * sweep.scene_scale) ** 2] * 3 + [_BREAK_ANGLE**2] * 3)
@@ -56,6 +61,29 @@ class Uncertainty:
             weak = embed.T @ (track.registration.null_space_projector - result.null_space_projector) @ embed
             unverified = weak * (_UNVERIFIED_TWIST_SIGMA * track.forecast.timing.seconds) ** 2 @ weak.T
             result = track.registration
+        elif track.forecast.knows_travel and result.constrained is not None:
+            # Where a few points were doubted, the other sensors keep the pose better than that doubt says.
+            smoothed = _variances(result, embed @ estimate.covariance @ embed.T)
+            result = with_added_variance(result, np.minimum(lone_object_sigma(result) ** 2, smoothed))
+            unverified = _dispute(track.registration, estimate, embed)
         measured = embed.T @ result.covariance @ embed + _MIN_COVARIANCE
         directions = result.degenerate_directions @ embed
         return cls(measured, carried, directions, unverified, jump if track.restarted else None)
+
+
+def _variances(scan: RegistrationResult, covariance: Floats) -> Floats:
+    """Along each of the scan's constrained directions."""
+    assert scan.constrained is not None
+    return ((scan.constrained.coordinates @ covariance) * scan.constrained.coordinates).sum(axis=1)
+
+
+def _dispute(scan: RegistrationResult, estimate: Estimate, embed: Floats) -> Floats | None:
+    """If the scan was outvoted, it may still have been right. Then the error is the way from the estimate to it."""
+    assert scan.constrained is not None
+    offset = embed @ se3_matrix.local_coordinates(estimate.T_odom_base, scan.T_fixed_moving)
+    offsets = scan.constrained.coordinates @ offset
+    variances = _variances(scan, scan.covariance + embed @ estimate.covariance @ embed.T)
+    if not (disputed := offsets**2 > _MAX_UNDISPUTED_CHI2 * variances).any():
+        return None
+    error = offsets[disputed] @ scan.constrained.twists[disputed] @ embed
+    return np.outer(error, error)
