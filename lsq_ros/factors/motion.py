@@ -47,7 +47,10 @@ class Kinematics(Factor):
 
 
 class WheelOdometry(Factor):
-    """Measures the step's (forward, sideways, turn) in metres and radians, up to the calibration and the jitter."""
+    """Measures the step's (forward, sideways, turn) in metres and radians, up to the calibration and the jitter.
+
+    Three more numbers, each 1 or 0, say which of those stand out from the noise. Only they inform the calibration.
+    """
 
     variables = (SE3, SE3, WheelCalibration, WheelJitter, WheelJitter)
     relative = True
@@ -59,20 +62,21 @@ class WheelOdometry(Factor):
         calibration: Floats,
         jitter_before: Floats,
         jitter_after: Floats,
-        wheels: Floats,
+        measurement: Floats,
     ) -> tuple[Floats, Floats]:
         step, jacobian = _step(before, after, WheelCalibration.dim + 2 * WheelJitter.dim)
         step = step[:, _PLANAR_AXES]
         # The calibration scales the true step. Scaling the measured one would let its noise bias the calibration.
+        excited = step * measurement[:, 3:]
         by_calibration = np.zeros((len(step), 3, WheelCalibration.dim))
-        by_calibration[:, :2, 0] = step[:, :2]
-        by_calibration[:, [2, 2, 1], [1, 2, 3]] = step[:, [2, 0, 2]]
+        by_calibration[:, :2, 0] = excited[:, :2]
+        by_calibration[:, [2, 2, 1], [1, 2, 3]] = excited[:, [2, 0, 2]]
         gain = np.eye(3) + calibration[:, [0, 0, 1], None] * np.eye(3)
         gain[:, [2, 1], [0, 2]] = calibration[:, 2:]
         jacobian = gain @ jacobian[:, _PLANAR_AXES]
         jacobian[:, :, 12:16] = by_calibration
         jacobian[:, :, 16:] = _BY_JITTERS
-        return (gain @ step[:, :, None])[:, :, 0] + jitter_after - jitter_before - wheels, jacobian
+        return (gain @ step[:, :, None])[:, :, 0] + jitter_after - jitter_before - measurement[:, :3], jacobian
 
 
 class Gyroscope(Factor):

@@ -29,10 +29,10 @@ _SECTORS = 16
 # The share of a match's rms error that is common to all matches and never averages out. Set by NEES in simulation.
 _COMMON_ERROR = 0.07
 # A walker moves about this many metres between the map's view of it and the scan's. The chance that a direction's
-# support is one walker's falls by e for each so many points, in a scan that is downsampled to the last number.
+# support is one walker's falls by e for each so many points, of a planar or a 3D scan that is cut to the last numbers.
 _LONE_OBJECT_SIGMA = 0.3
 _LONE_OBJECT_POINTS = 3.0
-_SPARSE_SCAN_POINTS = 300
+_COUNTED_POINTS = {3: 300, 6: 1000}
 
 
 class ConstrainedDirections(NamedTuple):
@@ -126,7 +126,7 @@ def without_directions(result: RegistrationResult, dropped: Any) -> Registration
 def lone_object_sigma(result: RegistrationResult) -> Floats:
     """For each `constrained` direction, the metres by which it errs if its few supporting points are of a passer-by."""
     assert result.constrained is not None
-    points = min(result.inliers / max(result.overlap, 1e-9), _SPARSE_SCAN_POINTS)
+    points = min(result.inliers / max(result.overlap, 1e-9), _COUNTED_POINTS[len(result.information)])
     return _LONE_OBJECT_SIGMA * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
 
 

@@ -17,6 +17,8 @@ from lsq_ros.support.arrays import Floats
 # Radians of turn over which gyro and scans are compared, at a rate (rad/s) that a bias does not reach.
 _STRETCH = 0.04
 _MIN_RATE = 0.1
+# Rad/s. No scan can be registered at two turns a second, so a gyro that reads more is taken to count degrees.
+_MAX_RATE = 12.0
 # A scale within this factor, or an angle within this (15°), may come from a bias or from the scans' own error.
 _MAX_SCALE = 1.35
 _MAX_ANGLE = 0.26
@@ -45,6 +47,11 @@ class ImuCheck(SensorCheck):
         super().before_scan(stamp)
         if not self._force_scale and len(self._samples):
             self._check_gravity()
+        if self._scale == 1.0 and len(self._samples):
+            _, rows = self._samples.around(self._samples.times[-1] - 0.1, self._samples.times[-1])
+            if np.median(np.linalg.norm(rows[:, :3], axis=1)) > _MAX_RATE:
+                self._rescale(1 / _DEGREES_PER_RADIAN)
+                self._apply_gains()
 
     def after_scan(self, step: ScanStep | None) -> None:
         """Takes the step by the scans, where there is one."""
@@ -97,11 +104,7 @@ class ImuCheck(SensorCheck):
         rescaled = not 1 / _MAX_SCALE < scale / self._scale < _MAX_SCALE
         turned = _angle(self._rotation.T @ rotation) > _MAX_ANGLE
         if rescaled:
-            in_degrees = 1 / _MAX_SCALE < scale * _DEGREES_PER_RADIAN < _MAX_SCALE
-            self._scale = 1 / _DEGREES_PER_RADIAN if in_degrees else scale
-            cause = "degrees a second, not radians" if in_degrees else f"{1 / scale:.3g} times the turn of the scans"
-            message = f"The gyro reports {cause}. This is corrected. Set its driver's units."
-            self._find("units", 1 / self._scale, True, message, "gyro")
+            self._rescale(scale)
         if turned:
             self._rotation = rotation
             # Turns about one axis leave the accelerometer's heading open.
@@ -114,8 +117,19 @@ class ImuCheck(SensorCheck):
             )
             self._find("mount", math.degrees(_angle(rotation)), True, message)
         if rescaled or turned:
-            self._imu.rate_gain = self._scale * self._rotation
-            self._relearn()
+            self._apply_gains()
+
+    def _rescale(self, scale: float) -> None:
+        in_radians = 1 / _MAX_SCALE < scale < _MAX_SCALE
+        in_degrees = 1 / _MAX_SCALE < scale * _DEGREES_PER_RADIAN < _MAX_SCALE
+        self._scale = 1.0 if in_radians else 1 / _DEGREES_PER_RADIAN if in_degrees else scale
+        cause = "degrees a second, not radians" if in_degrees else f"{1 / scale:.3g} times the turn of the scans"
+        message = f"The gyro reports {cause}. This is corrected. Set its driver's units."
+        self._find("units", 0.0 if in_radians else 1 / self._scale, True, message, "gyro")
+
+    def _apply_gains(self) -> None:
+        self._imu.rate_gain = self._scale * self._rotation
+        self._relearn()
 
     def _relearn(self) -> None:
         self._imu.noise_scale = 1.0

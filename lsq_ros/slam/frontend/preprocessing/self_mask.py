@@ -5,7 +5,7 @@ in space that another scan saw as empty. A corridor's walls also stay in view, b
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter
+from scipy.ndimage import maximum_filter, minimum_filter
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.free_space import FreeSpace
@@ -27,7 +27,10 @@ _RANGE_TOLERANCE = 0.05
 _RELATIVE_RANGE_TOLERANCE = 0.03
 # If more than this share of the view seems to travel with the robot, then the motion is wrong.
 _MAX_SHARE = 0.5
+# A pixel gains a vote with each comparison that shows a part there, and loses one when that part is gone.
 _VOTES_TO_MASK = 2
+_MAX_VOTES = 4
+_EDGES = ("nearest", "wrap")
 
 
 class SelfMask:
@@ -36,6 +39,7 @@ class SelfMask:
     def __init__(self) -> None:
         self.lasting_share = 0.0
         self._votes: Floats | float = 0.0
+        self._part_ranges: Floats | float = 0.0
         self._limits: Floats | None = None  # Returns up to this range are dropped, by pixel.
         self._reference: tuple[Floats, FreeSpace, Floats] | None = None  # Points, their free space, and the pose.
         self._T_reference_wheels = np.eye(4)
@@ -87,7 +91,9 @@ class SelfMask:
         reference_points, reference_view, _ = self._reference
         ranges = np.minimum(view.ranges[0], 1e6)
         tolerance = _RANGE_TOLERANCE + _RELATIVE_RANGE_TOLERANCE * ranges
-        steady = abs(ranges - reference_view.ranges[0]) < tolerance
+        # A thin part has few points, which move between neighbouring pixels.
+        nearest, nearest_before = (minimum_filter(each, 3, mode=_EDGES) for each in (ranges, reference_view.ranges[0]))
+        steady = (abs(ranges - reference_view.ranges[0]) < tolerance) | (abs(ranges - nearest_before) < tolerance)
         displaced = np.zeros(ranges.shape, bool)
         # A part in front of the sensor shows in the one direction, and a part behind it in the other.
         for points, other, T in (
@@ -102,11 +108,14 @@ class SelfMask:
         voted = steady & displaced & (ranges < max_range)
         if voted.sum() > _MAX_SHARE * np.isfinite(view.ranges).sum():
             return
-        self._votes = np.where(steady, self._votes + voted, 0.0)
+        moved = np.minimum(abs(ranges - self._part_ranges), abs(nearest - self._part_ranges))
+        remains = moved < _RANGE_TOLERANCE + _RELATIVE_RANGE_TOLERANCE * self._part_ranges
+        self._votes = np.clip(np.where(voted, self._votes * remains + 1, self._votes - 1 + remains), 0, _MAX_VOTES)
+        self._part_ranges = np.where(voted, ranges, self._part_ranges)
         masked = self._votes >= _VOTES_TO_MASK
-        limits = np.where(masked, ranges + tolerance, 0.0)
+        limits = np.where(masked, self._part_ranges * (1 + _RELATIVE_RANGE_TOLERANCE) + _RANGE_TOLERANCE, 0.0)
         # Two pixels more all round cover a part's edges, whose returns come and go.
-        self._limits = maximum_filter(limits, 5, mode=("nearest", "wrap")) if masked.any() else None
+        self._limits = maximum_filter(limits, 5, mode=_EDGES) if masked.any() else None
         self._pixels = view.pixels
 
 

@@ -121,6 +121,7 @@ class Smoother:
         self.window = Window()
         self.motion_model.start(self.window, T_odom_base, twist)
         self._covariance = self.window.covariance("pose", "twist")
+        self._degenerate = np.zeros((6, 6))
 
     def is_jump(self, wheels: WheelStep, timing: Timing) -> bool:
         """Whether no robot could have made this step, so that the odometry was reset or has skipped."""
@@ -210,15 +211,7 @@ class Smoother:
 
         T_odom_base = window.T_odom_base
         covariance = window.covariance("pose", "twist")
-        carry = se3_matrix.adjoint(se3_matrix.between(T_odom_base, forecast.T_odom_last))
-        added = np.zeros((6, 6))
-        if degenerate.any():
-            growth = degenerate @ (covariance[:6, :6] - carry @ self._covariance[:6, :6] @ carry.T) @ degenerate.T
-            variances, directions = np.linalg.eigh(growth)
-            added = directions * np.maximum(variances, 0.0) @ directions.T
-        if self.landmarks:  # They stop the covariance from growing, but each step still has their noise.
-            by_poses = degenerate @ np.hstack([-carry, np.eye(6)])
-            added = added + by_poses @ window.covariance("last pose", "pose") @ by_poses.T
+        added = self._added_covariance(forecast, covariance[:6, :6], degenerate)
         self._learn(forecast, scan)
         window.forget("last pose", "last wheel jitter")
         if overruled is not forecast:
@@ -227,6 +220,7 @@ class Smoother:
                     sensor.distrust()
         self.window = window
         self._covariance = covariance
+        self._degenerate = degenerate
         return Estimate(T_odom_base, window.value("twist"), covariance[6:, 6:], covariance[:6, :6], added)
 
     def slide(self, degenerate: Floats | None = None, renewed: float = 0.0) -> None:
@@ -267,6 +261,29 @@ class Smoother:
         elif imu is not None:
             step[3:] = imu.rotation
         return window.T_odom_base @ se3_matrix.exp(step), step / timing.seconds
+
+    def _added_covariance(self, forecast: Forecast, covariance: Floats, degenerate: Floats) -> Floats:
+        """What a step adds to the pose's 6×6 covariance along the directions that the projector selects."""
+        added = np.zeros((6, 6))
+        if not (degenerate.any() or self._degenerate.any()):
+            return added
+        window = forecast.window
+        carry = se3_matrix.adjoint(se3_matrix.between(window.T_odom_base, forecast.T_odom_last))
+        last = self._covariance[:6, :6]
+        if forecast.wheels is not None:
+            added[AXES, AXES] = forecast.wheels.sigma**2
+            added[5, 5] *= forecast.imu is None
+        # The covariance may also shrink, as when a scan narrows the calibration. The wheels' own noise remains.
+        variances, directions = np.linalg.eigh(
+            degenerate @ (covariance - carry @ last @ carry.T - added) @ degenerate.T
+        )
+        added = degenerate @ added @ degenerate.T + directions * np.maximum(variances, 0.0) @ directions.T
+        if self.landmarks:  # They stop the covariance from growing, but each step still has their noise.
+            by_poses = degenerate @ np.hstack([-carry, np.eye(6)])
+            added = added + by_poses @ window.covariance("last pose", "pose") @ by_poses.T
+        # A scan that fixes a loose direction corrects, in one step, all the error that has built up along it.
+        regained = (np.eye(6) - degenerate) @ carry @ self._degenerate
+        return added + regained @ last @ regained.T
 
     def _deskewed(self, forecast: Forecast) -> Forecast:
         if forecast.sweep is None:

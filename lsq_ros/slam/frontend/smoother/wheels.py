@@ -160,7 +160,8 @@ class Wheels:
         window.keys["last wheel jitter"] = window.keys["wheel jitter"]
         window.start("wheel jitter", WheelJitter, np.zeros(3), wheels.jitter)
         keys = [window.keys[name] for name in _FACTOR_VARIABLES]
-        window.graph.add_factor(WheelOdometry(), keys, wheels.step, np.diag(wheels.sigma**-2), _KERNEL)
+        measurement = np.concatenate([wheels.step, abs(wheels.step) > 2 * wheels.sigma])
+        window.graph.add_factor(WheelOdometry(), keys, measurement, np.diag(wheels.sigma**-2), _KERNEL)
 
     def advance(self, wheels: WheelStep | None, timing: Timing, middle: float, T_wheel_base: Floats | None) -> None:
         """Moves on to the new state. `wheels` is None if no step could be believed."""

@@ -33,6 +33,11 @@ _FIRST_FIT = 0.5
 _MIN_FIT = 0.03
 # While wheels or an IMU carry the pose, a poor fit is new ground unless this share of the points is in free space.
 _MAX_CONTRADICTION = 0.2
+# Without them, a poor fit is only a noisy one if this share of the points matches and hardly any is in free space.
+_MIN_UNAIDED_OVERLAP = 0.6
+_MAX_UNAIDED_CONTRADICTION = 0.01
+# Radians. One step of the smoother, from the forecast, is exact enough for a scan that is turned by less.
+_MAX_LINEAR_TURN = 0.02
 # From a forecast that may be outside the basin of convergence, this share of the facing points must agree too.
 _MIN_AGREEMENT = 0.8
 # The points that a search aligns from each start: enough to rank them.
@@ -152,15 +157,15 @@ class Tracker:
 
         result = best.alignment.result
         unmatched = result.fit < max(_LOST_FIT * sensor.usual_fit, _MIN_FIT) or not result.information.any()
-        if unmatched and (not best.forecast.dead_reckons or best.contradiction > _MAX_CONTRADICTION):
+        if unmatched and not _is_borne_out(best):
             reason = f"The scan does not fit the local map: {result.overlap:.0%} of it matches."
             return Track(forecast, forecast.velocity, result, lost=reason)
         axes = se3_matrix.twist_axes(sweep.planar)
         velocity = best.alignment.velocity.copy()
         velocity[axes] -= best.measurement.null_space_projector @ (velocity - best.forecast.velocity)[axes]
-        return Track(
-            best.forecast, velocity, result, best.measurement, surprising=best.chi2 > hypotheses.MAX_AGREEING_CHI2
-        )
+        turn = se3_matrix.local_coordinates(best.forecast.T_odom_base, result.T_fixed_moving)[3:]
+        surprising = best.chi2 > hypotheses.MAX_AGREEING_CHI2 or math.hypot(*turn) > _MAX_LINEAR_TURN
+        return Track(best.forecast, velocity, result, best.measurement, surprising=surprising)
 
     def _likeliest(
         self, local_map: LocalMap, first: Hypothesis, unaided: Forecast, sensor: _SensorHistory
@@ -267,6 +272,15 @@ def _fits(alignment: Alignment, forecast: Forecast, min_fit: float) -> bool:
     )
     settled = result.agreement > _MIN_AGREEMENT and not len(result.degenerate_directions)
     return result.fit >= min_fit and (settled or not vague or result.overlap > 0.95)
+
+
+def _is_borne_out(poor_fit: Hypothesis) -> bool:
+    """Whether free space says that an alignment is right although it fits poorly."""
+    if poor_fit.forecast.dead_reckons:
+        return poor_fit.contradiction <= _MAX_CONTRADICTION
+    result = poor_fit.alignment.result
+    matches = result.overlap > _MIN_UNAIDED_OVERLAP and result.flatness > _MIN_UNAIDED_OVERLAP
+    return matches and poor_fit.contradiction < _MAX_UNAIDED_CONTRADICTION and bool(result.information.any())
 
 
 def _least_cost(forecast: Forecast, start: Floats, usual_fit: float) -> float:

@@ -1,11 +1,11 @@
 """A tracked pose's covariance, split into what the scan measured and what the other factors carried."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lsq_ros.geometry import se3_matrix
-from lsq_ros.registration.quality import RegistrationResult, lone_object_sigma, with_added_variance
+from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.slam.frontend.smoother.smoother import Estimate
 from lsq_ros.slam.frontend.tracking.tracker import Track
 from lsq_ros.support.arrays import Floats
@@ -19,6 +19,8 @@ _BREAK_ANGLE = 0.5
 _UNVERIFIED_TWIST_SIGMA = np.array([2.0, 2.0, 2.0, 0.5, 0.5, 0.5])
 # A scan disputes the smoother's pose beyond this chi2 along a direction: three standard deviations.
 _MAX_UNDISPUTED_CHI2 = 9.0
+# With fewer inliers a scan fits many poses by chance, and its dispute counts for less.
+_CREDIBLE_INLIERS = 100
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +64,22 @@ class Uncertainty:
             unverified = weak * (_UNVERIFIED_TWIST_SIGMA * track.forecast.timing.seconds) ** 2 @ weak.T
             result = track.registration
         elif track.forecast.knows_travel and result.constrained is not None:
-            # Where a few points were doubted, the other sensors keep the pose better than that doubt says.
-            smoothed = _variances(result, embed @ estimate.covariance @ embed.T)
-            result = with_added_variance(result, np.minimum(lone_object_sigma(result) ** 2, smoothed))
+            result = _with_sensors(track.forecast.weigh(result), embed @ estimate.covariance @ embed.T)
             unverified = _dispute(track.registration, estimate, embed)
         measured = embed.T @ result.covariance @ embed + _MIN_COVARIANCE
         directions = result.degenerate_directions @ embed
         return cls(measured, carried, directions, unverified, jump if track.restarted else None)
+
+
+def _with_sensors(scan: RegistrationResult, smoothed: Floats) -> RegistrationResult:
+    """The scan with the harmonic mean of its covariance and the smoother's.
+
+    The smoother's is far smaller where the scan is poor. It is also too small, since scans share the map's errors.
+    """
+    assert scan.constrained is not None
+    twists, coordinates, _ = scan.constrained
+    information = sum(np.linalg.inv(coordinates @ each @ coordinates.T) for each in (scan.covariance, smoothed))
+    return replace(scan, covariance=2 * twists.T @ np.linalg.inv(information) @ twists)
 
 
 def _variances(scan: RegistrationResult, covariance: Floats) -> Floats:
@@ -86,4 +97,5 @@ def _dispute(scan: RegistrationResult, estimate: Estimate, embed: Floats) -> Flo
     if not (disputed := offsets**2 > _MAX_UNDISPUTED_CHI2 * variances).any():
         return None
     error = offsets[disputed] @ scan.constrained.twists[disputed] @ embed
-    return np.outer(error, error)
+    credibility = min(scan.inliers / _CREDIBLE_INLIERS, 1.0)
+    return np.outer(error, error) * credibility**2
