@@ -10,7 +10,8 @@ def player(context, values):
     bag = context.launch_configurations["bag"]
     rate = context.launch_configurations["rate"]
     values.update(recording_settings(bag, values))
-    command = [ExecutableInPackage("lsq", "lsq_ros"), "play", bag, "--rate", rate, "--clock", "--wait"]
+    options = ["--rate", rate, "--clock", "--wait", "--wait-for-backend"]
+    command = [ExecutableInPackage("lsq", "lsq_ros"), "play", bag, *options]
     return ExecuteProcess(cmd=command, name="play", output="screen")
 
 

@@ -25,6 +25,9 @@ def play(
     loop: Annotated[bool, typer.Option("--loop", help="Start again at the end.")] = False,
     best_effort: Annotated[bool, typer.Option("--best-effort", help="Publish as many drivers do.")] = False,
     as_json: JsonOption = False,
+    wait_for_backend: Annotated[
+        bool, typer.Option("--wait-for-backend", help="Start when a back-end subscribes to keyframes.")
+    ] = False,
 ) -> None:
     """Publish a bag's scans, camera info, IMU, odometry and tf on ROS 2."""
     if not 0 < rate < float("inf"):
@@ -34,7 +37,7 @@ def play(
     require_ros()
     from lsq_ros.nodes.tools.folder_player import FolderPlayer
     from lsq_ros.nodes.tools.peer import Peer
-    from lsq_ros.nodes.tools.player import Player, playable_topics
+    from lsq_ros.nodes.tools.player import Player, await_backend, playable_topics
 
     with Peer("lsq_play") as peer:
         player: Player | FolderPlayer
@@ -47,6 +50,8 @@ def play(
             total = sum(each.count for each in topics)
         if wait:
             player.wait_for_subscriber()
+        if wait_for_backend:
+            await_backend(peer)
         while True:
             with progress_bar("playing", total) as advance:
                 player.play(rate, advance)

@@ -36,7 +36,8 @@ def main(name, seconds):
             status = diagnostics(peer, f"{name}/lsq_frontend")
             return int(status["scans"]) == simulation.count and status["unacknowledged"] == "0" and status
 
-        print("delivered", json.dumps(peer.wait_for(delivered, "every receipt")), flush=True)
+        # The back-end is restarted meanwhile, so this takes as long as a start.
+        print("delivered", json.dumps(peer.wait_for(delivered, "every receipt", 900)), flush=True)
 
 
 if __name__ == "__main__":

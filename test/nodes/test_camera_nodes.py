@@ -1,6 +1,7 @@
 """Depth images, and known points with their pixels, over DDS."""
 
 import numpy as np
+import pytest
 from nav_msgs.msg import Odometry
 from node_bench import apart, matrix
 from sensor_msgs.msg import Image
@@ -16,6 +17,7 @@ from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_depth_image
 from lsq_ros.nodes.tools.simulator import SimulatedRobot
 
 
+@pytest.mark.slow
 def test_a_depth_camera_through_both_nodes(bench):
     simulation = simulate("depth", seconds=3.0)
     bench.start("frontend", "backend", ros__sensor="depth", ros__reliability="reliable")

@@ -95,6 +95,17 @@ def test_a_bag_replays_with_no_other_argument(bench, data):
         assert bench.graph(keyframes=5).constraints and len(odometry) > 20
 
 
+def test_a_replay_waits_for_the_backend(bench, data):
+    odometry = bench.collect(Odometry, "lsq_frontend/odometry")
+    bag = f"bag:={data / 'bags' / 'ros2_neato_drive_square'}"
+    with launched(bench, "replay", 0, bag, "slam_autostart:=false"):
+        assert bench.transition("frontend", "configure", "activate")
+        bench.wait(4.0)
+        assert not odometry
+        assert bench.transition("backend", "configure", "activate")
+        bench.wait_for(lambda: odometry, "the replay to begin")
+
+
 def test_a_folder_of_depth_images_replays(bench, data):
     with launched(bench, "replay", 2, f"bag:={data / 'depth' / 'seven_scenes'}"):
         assert bench.get("frontend", "ros.sensor") == "depth"

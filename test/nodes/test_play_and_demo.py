@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pytest
 from node_bench import links
 from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
@@ -24,6 +25,7 @@ def play(bench, *arguments):
     return json.load(player.stdout)["published"]
 
 
+@pytest.mark.slow
 def test_an_old_ros_1_bag_is_tracked_without_simulated_time(bench, data):
     settings = {"ros__sensor": "laser2d", "ros__reliability": "reliable", "ros__queue_size": 10_000}
     bench.start("frontend", input__base_frame="", **settings)
@@ -43,6 +45,7 @@ def test_play_refuses_a_bag_with_nothing_for_the_nodes(lsq, data):
     assert outcome.code == 2 and "packets" in outcome.err
 
 
+@pytest.mark.slow
 def test_the_demo_closes_a_loop_and_fetches_a_covariance(tmp_path):
     simulation = simulate("laser2d", hall())
     result = run_demo(simulation, load_config(sensor="laser2d"), tmp_path, lambda: None)

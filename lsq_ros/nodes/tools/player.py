@@ -66,6 +66,18 @@ def _kind_of(topic: Topic) -> type | None:
     return message_class(topic.type) if is_livox(topic.type) else _KINDS.get(topic.type)
 
 
+def await_backend(peer: Peer) -> None:
+    """Waits until a back-end, of any name, is active. It starts more slowly than the front-end."""
+    node = peer.node
+
+    def has_subscribed() -> bool:
+        topics = node.get_topic_names_and_types()
+        return any(node.count_subscribers(name) for name, types in topics if "lsq_ros/msg/Keyframe" in types)
+
+    log.info("Waiting for a back-end.")
+    peer.wait_for(has_subscribed, "a back-end", float("inf"))
+
+
 class Player:
     """Keeps the pace of the recording. Transforms from the frame `map` would conflict with ours, and are left out."""
 
