@@ -65,7 +65,8 @@ def race(
         again = [entry for entry in running if entry[0].counts and _is_close(entry[0], contenders)]
         for _ in range(rounds - 1):
             for entry in again:
-                _run(*entry, judge, patience)
+                if entry[0].counts:  # It may have been stopped since.
+                    _run(*entry, judge, patience)
     finally:
         for _, process, _ in running:
             process.kill()
