@@ -53,8 +53,9 @@ class MarginalPrior(Factor):
         return measurement[:, size : size + dim] + (R @ delta[:, :, None])[:, :, 0], jacobian
 
 
-@lru_cache(256)
-def _layout(kinds: Any) -> tuple[list[tuple[type[Variable] | None, slice, slice]], int, int]:
+def _compute_layout(
+    kinds: tuple[type[Variable], ...],
+) -> tuple[list[tuple[type[Variable] | None, slice, slice]], int, int]:
     """Each variable's type (None for a plain vector), its columns of x0 and those of R; then the widths of both."""
     slots = []
     size = 0
@@ -65,3 +66,6 @@ def _layout(kinds: Any) -> tuple[list[tuple[type[Variable] | None, slice, slice]
         size += kind.size
         dim += kind.dim
     return slots, size, dim
+
+
+_layout: Any = lru_cache(256)(_compute_layout)
