@@ -187,3 +187,12 @@ def test_the_printed_transform_aligns_utm_clouds(lsq, tmp_path):
     printed = lsq("register", tmp_path / "fixed.ply", tmp_path / "moving.ply").out.splitlines()
     matrix = np.array([line.split() for line in printed[1:5]], float)
     assert np.abs(moving @ matrix[:3, :3].T + matrix[:3, 3] - (local + UTM)).max() < 0.005
+
+
+@pytest.mark.parametrize(
+    "row", ['"455,004.517","5,428,000.25",-1.5', "455.004,517;5.428.000,25;-1,5", "455 004,517;5 428 000,25;-1,5"]
+)
+def test_thousands_that_a_spreadsheet_separates_are_read(row, tmp_path):
+    separator = ";" if ";" in row else ","
+    (tmp_path / "cloud.csv").write_text("\n".join([separator.join("xyz"), row, row]))
+    assert read_cloud(tmp_path / "cloud.csv").tolist() == [[455004.517, 5428000.25, -1.5]] * 2
