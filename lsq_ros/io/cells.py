@@ -15,6 +15,8 @@ _COMMENT = re.compile(_COMMENT_MARK)
 _SPACED_COMMENT = re.compile(rf"(?:^[\"']?|(?<=\s)){_COMMENT_MARK}")
 _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?|[-+]?(nan|inf|infinity)", re.IGNORECASE)
 _STARTS_AS_NUMBER = re.compile(r"[-+]?[.,]?\d")
+# Thousands that cannot be taken for decimals: the number has another decimal mark, or spaces separate them.
+_CLEAR_THOUSANDS = re.compile(rf"[-+]?\d{{1,3}}((,\d{{3}})+\.\d+|(\.\d{{3}})+,\d+|({SPACE}\d{{3}})+([.,]\d+)?)")
 _BRACKETS = re.compile(r"\[[^\]]{0,20}\]|\([^)]{0,20}\)")
 _TIME_UNIT = re.compile(r"[\[(_ ](ns|us|µs|ms)[\])]?$")
 
@@ -46,7 +48,7 @@ def split_cells(line: str, single_column: bool, where: str) -> list[str]:
         raise InputError(f"{where}: a cell is too long for a table. Is it the right file?") from None
     while cells and not cells[-1]:
         cells.pop()
-    return [SPACE.join(cell.split()) or EMPTY for cell in cells]
+    return [_ungrouped(SPACE.join(cell.split())) or EMPTY for cell in cells]
 
 
 def is_number(cell: str) -> bool:
@@ -72,6 +74,11 @@ def column_names(line: str) -> list[tuple[str, str]]:
         if cell or separator:
             columns.append((_BRACKETS.sub("", cell).strip(), unit[1].replace("µ", "u") if unit else ""))
     return columns
+
+
+def _ungrouped(cell: str) -> str:
+    grouped = _CLEAR_THOUSANDS.fullmatch(cell)
+    return cell.replace(grouped[1][0], "") if grouped else cell
 
 
 def _has_text_or_gap(line: str) -> bool:

@@ -20,13 +20,9 @@ from lsq_ros.support.errors import InputError
 _log = logging.getLogger(__name__)
 
 _PLAIN_ROW = re.compile(r" *[-+]?\d[-+\d.eE ]*")
-_PLAIN_CSV_ROW = re.compile(r"[-+\d.eE]+(,[-+\d.eE]+){2,}")
+_PLAIN_CSV_ROW = re.compile(r"[-+.]*\d[-+\d.eE]*(,[-+\d.eE]+){2,}")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2},\d{3}(?!\d)")
 _GROUPED_DIGITS = re.compile(rf"\d{{1,3}}([,.{SPACE}])\d{{3}}(\1\d{{3}})+")
-# Thousands that cannot be taken for decimals: the number has another decimal mark, or spaces separate them.
-_CLEAR_THOUSANDS = re.compile(
-    rf"(?<![^ ])[-+]?\d{{1,3}}((,\d{{3}})+\.\d+|(\.\d{{3}})+,\d+|({SPACE}\d{{3}})+([.,]\d+)?)(?![^ ])"
-)
 _OPEN_QUOTE = re.compile(r'(^|[,;\t])"([^"]|"")*$')
 # A row of units under the header.
 _UNITS_ROW = re.compile(r"([\[(]?(-|s|m|rad|m/s|empty|unit\w*)[\])]?( |$))+")
@@ -88,7 +84,6 @@ class TextRows:
         rows = self.rows
         if any(row.count(" ") + 1 != len(columns) for row in rows) or list(columns) != list(range(len(columns))):
             rows = [" ".join(cells) for cells in zip(*map(self.cells, columns), strict=True)]
-        rows = [_CLEAR_THOUSANDS.sub(_ungrouped, row) if "," in row or SPACE in row else row for row in rows]
         self._check_decimal_marks(rows)
         values = parse_rows(self.path, zip(self.lines.tolist(), (row.replace(",", ".") for row in rows), strict=True))
         for row in np.flatnonzero(~np.isfinite(values).all(axis=1) & finite):
@@ -127,11 +122,6 @@ class TextRows:
                 f"a comma may mark decimals or thousands, as line {self.lines[point]} has decimal points. "
                 "Save it with one decimal mark and no thousands separators",
             )
-
-
-def _ungrouped(number: re.Match[str]) -> str:
-    """Without its thousands separator, which the groups of digits begin with."""
-    return number[0].replace(number[1][0], "")
 
 
 def read_table(path: str | Path, single_column: bool = False) -> TextTable:

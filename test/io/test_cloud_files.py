@@ -194,5 +194,5 @@ def test_the_printed_transform_aligns_utm_clouds(lsq, tmp_path):
 )
 def test_thousands_that_a_spreadsheet_separates_are_read(row, tmp_path):
     separator = ";" if ";" in row else ","
-    (tmp_path / "cloud.csv").write_text("\n".join([separator.join("xyz"), row, row]))
+    (tmp_path / "cloud.csv").write_text("\n".join([separator.join("xyz"), separator.join("---"), row, row]))
     assert read_cloud(tmp_path / "cloud.csv").tolist() == [[455004.517, 5428000.25, -1.5]] * 2
