@@ -52,6 +52,7 @@ class Run:
     T_base_sensor: Floats = field(default_factory=lambda: np.eye(4))
     observations: Ints = field(default_factory=lambda: np.empty((0, 2), np.int64))
     grid: OccupancyGrid | None = None
+    map_appearance: Floats | None = None  # The colours or intensities of `map_points`.
 
 
 def verdict_of(summary: Mapping[str, Any]) -> tuple[str, list[str]]:

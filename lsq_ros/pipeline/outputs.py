@@ -104,6 +104,7 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         covariances=_covariances(pipeline, keys),
         loops=np.array(loops, np.int64).reshape(-1, 2),
         map_points=backend.point_map(),
+        map_appearance=backend.point_appearance(),
         landmarks=np.array([landmark.T_map_landmark[:3, 3] for landmark in landmarks]).reshape(-1, 3),
         rejections=pipeline.rejections,
         truth=truth if summary.get("errors") else None,
@@ -124,7 +125,7 @@ def write_outputs(run: Run, backend: Backend, out_dir: Path) -> None:
         if run.sensor == "laser2d":
             write_occupancy_grid(draft / "map.yaml", backend.occupancy_grid())
         else:
-            write_ply(run.map_points, draft / "map.ply")
+            write_ply(run.map_points, draft / "map.ply", run.map_appearance)
         if backend.datum:
             _write_georeferenced(run, backend.datum, draft)
         with write_atomically(draft / "summary.json") as file:

@@ -55,7 +55,10 @@ def landmark_key(landmark_id: int) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Keyframe:
-    """A pose worth keeping, with its deskewed, downsampled (n, 3) float32 points in the base frame."""
+    """A pose worth keeping, with its deskewed, downsampled (n, 3) float32 points in the base frame.
+
+    `appearance` is their (n, 3) colours from 0 to 255 or their (n, 1) intensities, NaN where unknown.
+    """
 
     key: int
     stamp: int
@@ -64,6 +67,7 @@ class Keyframe:
     T_base_sensor: Floats
     points: Floats
     robot: str = ""
+    appearance: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,7 @@ def write_report(run: Run, path: str | Path) -> None:
         layers=list(_layers(run)),
         charts=[_error_chart(run), *_frame_charts(run)],
         points=run.map_points,
+        appearance=run.map_appearance,
         track=np.column_stack([seconds, positions]),
         upright=_R_LEVEL_OPTICAL if base_is_optical else np.eye(3),
         verdict=Verdict(run.summary["sound"], *verdict_of(run.summary)) if "sound" in run.summary else None,

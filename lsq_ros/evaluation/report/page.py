@@ -15,6 +15,7 @@ from PIL import Image
 
 from lsq_ros.config import Config, settings
 from lsq_ros.config.files import yaml_scalar
+from lsq_ros.slam.appearance import COLOUR_CHANNELS, to_bytes
 from lsq_ros.slam.maps.occupancy import OccupancyGrid
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
@@ -114,6 +115,7 @@ class Page:
     tables: dict[str, Sequence[tuple[str, ...]]] = field(default_factory=dict)
     verdict: Verdict | None = None
     grid: OccupancyGrid | None = None
+    appearance: Floats | None = None  # The colours or intensities of `points`.
 
     def write(self, path: str | Path) -> None:
         """Renders the page into one file."""
@@ -135,9 +137,10 @@ class Page:
         layers = [layer for layer in layers if len(layer.rows)]
         # Single precision is enough only near the origin, and graphs may be in UTM coordinates.
         origin = layers[0].rows[0, :3] if layers else np.zeros(3)
-        points = self.points[np.random.default_rng(0).permutation(len(self.points))[:_MAX_MAP_POINTS]]
+        drawn = np.random.default_rng(0).permutation(len(self.points))[:_MAX_MAP_POINTS]
         return {
-            "points": _quantised((points - origin) @ self.upright.T),
+            "points": _quantised((self.points[drawn] - origin) @ self.upright.T),
+            "appearance": None if self.appearance is None or not len(drawn) else _shades(self.appearance[drawn]),
             "grid": None if self.grid is None else _grid_image(self.grid, origin),
             "track": _floats(np.column_stack([self.track[:, 0], (self.track[:, 1:] - origin) @ self.upright.T])),
             "layers": [layer._replace(rows=self._to_view(layer, origin))._asdict() for layer in layers],
@@ -176,6 +179,16 @@ def _grid_image(grid: OccupancyGrid, origin: Floats) -> dict[str, Any]:
     image.save(file, "PNG")
     corner = [grid.origin[0] - origin[0], grid.origin[1] - origin[1], -origin[2]]
     return {"png": _base64(file.getvalue()), "corner": corner, "cell": grid.resolution}
+
+
+def _shades(appearance: Floats) -> dict[str, Any]:
+    """Three bytes a point for colours. Intensities have no common unit, so their range is spread over one byte."""
+    if appearance.shape[1] == COLOUR_CHANNELS:
+        return {"name": "Colour", "bytes": _base64(to_bytes(appearance).tobytes())}
+    intensities = np.nan_to_num(appearance)
+    darkest, brightest = np.percentile(intensities, [1, 99])
+    greys = to_bytes((intensities - darkest) * (255 / max(brightest - darkest, 1e-9)))
+    return {"name": "Intensity", "bytes": _base64(greys.tobytes())}
 
 
 def _quantised(points: Floats) -> dict[str, Any]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from lsq_ros.io.clouds.fields import MAX_HEADER_BYTES, Fields, check_count, incomplete
 from lsq_ros.io.text import read_lines
+from lsq_ros.slam.appearance import COLOUR_CHANNELS, to_bytes
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
 
@@ -37,16 +38,26 @@ def read_ply(file: BinaryIO, size: int) -> Fields:
     return {name: column for name, column in fields.items() if len(column) == count}
 
 
-def write_ply(points: Floats, path: str | Path) -> None:
-    """Writes (n, 3) points as binary PLY: as float32, unless that would cost millimetres."""
+def write_ply(points: Floats, path: str | Path, appearance: Floats | None = None) -> None:
+    """Writes (n, 3) points as binary PLY: as float32, unless that would cost millimetres.
+
+    `appearance` is their (n, 3) colours or (n, 1) intensities. An unknown colour is grey, and an unknown intensity 0.
+    """
     far = np.abs(points).max(initial=0.0) > _MAX_FLOAT32_COORDINATE
     name, dtype = ("double", "<f8") if far else ("float", "<f4")
     properties = "".join(f"property {name} {axis}\n" for axis in "xyz")
+    rows = np.ascontiguousarray(points, dtype).view(np.uint8)
+    if appearance is not None and appearance.shape[1] == COLOUR_CHANNELS:
+        properties += "".join(f"property uchar {channel}\n" for channel in ("red", "green", "blue"))
+        rows = np.hstack([rows, to_bytes(appearance)])
+    elif appearance is not None:
+        properties += "property float intensity\n"
+        rows = np.hstack([rows, np.ascontiguousarray(np.nan_to_num(appearance), "<f4").view(np.uint8)])
     with write_atomically(path, "wb") as file:
         file.write(
             f"ply\nformat binary_little_endian 1.0\nelement vertex {len(points)}\n{properties}end_header\n".encode()
         )
-        file.write(np.ascontiguousarray(points, dtype).tobytes())
+        file.write(rows.tobytes())
 
 
 def _plain_ascii(path: str) -> BinaryIO:

@@ -16,7 +16,7 @@ from lsq_ros.nodes.backend.grid_message import to_occupancy_grid, with_margin
 from lsq_ros.nodes.backend.markers import graph_markers
 from lsq_ros.nodes.backend.robots import Robots
 from lsq_ros.nodes.common import qos
-from lsq_ros.nodes.common.conversions import to_cloud, to_header, to_poses
+from lsq_ros.nodes.common.conversions import to_header, to_poses, to_shaded_cloud
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Budget
 from lsq_ros.slam.backend import Backend
@@ -98,7 +98,7 @@ class MapOutputs:
         return grid
 
     def _points(self, header: Header) -> PointCloud2:
-        return to_cloud(header, self._backend.point_map())
+        return to_shaded_cloud(header, self._backend.point_map(), self._backend.point_appearance())
 
     def _path(self, robot: str, header: Header) -> Path:
         keys, stamps, poses = self._backend.poses()

@@ -53,7 +53,7 @@ class MapServices:
         writers: dict[str, Callable[[Any], None]] = {
             ".lsq": backend.save,
             ".yaml": lambda path: write_occupancy_grid(path, backend.occupancy_grid()),
-            ".ply": lambda path: write_ply(backend.point_map(), path),
+            ".ply": lambda path: write_ply(backend.point_map(), path, backend.point_appearance()),
             ".g2o": lambda path: write_g2o(backend.graph, path),
             ".tum": lambda path: write_tum(Trajectory(*backend.poses()[1:]), path),
             ".geojson": lambda path: write_geojson(Trajectory(*backend.poses()[1:]), self._datum(), path),

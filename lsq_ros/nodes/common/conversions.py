@@ -10,6 +10,8 @@ from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
 
 from lsq_ros.geometry import se3
+from lsq_ros.slam.appearance import field_name
+from lsq_ros.slam.appearance import packed as packed_appearance
 from lsq_ros.support.arrays import Floats
 
 _TYPE_CODES = {"d": np.float64, "f": np.float32, "B": np.uint8, "b": np.int8}
@@ -61,6 +63,14 @@ def rotated_covariance(covariance: Floats, rotation: Floats) -> Floats:
 def to_pose_with_covariance(T_parent_body: Floats, body_covariance: Floats) -> PoseWithCovariance:
     covariance = rotated_covariance(body_covariance, T_parent_body[:3, :3])
     return PoseWithCovariance(pose=to_pose(T_parent_body), covariance=covariance.ravel())
+
+
+def to_shaded_cloud(header: Header, points: Floats, appearance: Floats | None) -> PointCloud2:
+    """A cloud of (n, 3) points, with an `rgb` or `intensity` field if their appearance is given."""
+    if appearance is None:
+        return to_cloud(header, points)
+    columns = np.column_stack([points.astype(np.float32), packed_appearance(appearance)])
+    return to_cloud(header, columns, ("x", "y", "z", field_name(appearance)))
 
 
 def to_cloud(header: Header, points: Floats, names: tuple[str, ...] = ("x", "y", "z")) -> PointCloud2:

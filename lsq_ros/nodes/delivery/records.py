@@ -7,7 +7,8 @@ from lsq_ros.geometry import se3
 from lsq_ros.io.messages import pose_of, stamp_of
 from lsq_ros.io.messages.observations import OBSERVATION_KINDS, matrix_of, name_of, square_of
 from lsq_ros.io.messages.point_fields import fields_of
-from lsq_ros.nodes.common.conversions import packed, to_cloud, to_header, to_pose, to_time
+from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_shaded_cloud, to_time
+from lsq_ros.slam.appearance import unpacked
 from lsq_ros.slam.backend.storage.sequences import Stream
 from lsq_ros.slam.records import Constraint, ConstraintKind, Keyframe, Observation
 from lsq_ros.slam.scans import Sensor
@@ -28,12 +29,13 @@ def to_keyframe(keyframe: Keyframe, odom_frame: str, base_frame: str) -> msg.Key
         sensor=SENSORS.index(keyframe.sensor),
         pose=to_pose(keyframe.T_odom_base),
         sensor_pose=to_pose(keyframe.T_base_sensor),
-        points=to_cloud(to_header(keyframe.stamp, base_frame), keyframe.points),
+        points=to_shaded_cloud(to_header(keyframe.stamp, base_frame), keyframe.points, keyframe.appearance),
     )
 
 
 def keyframe_of(message: msg.Keyframe) -> Keyframe:
     fields = fields_of(message.points)
+    shown = [name for name in ("rgb", "intensity") if name in fields and (name != "rgb" or fields[name].itemsize == 4)]
     return Keyframe(
         message.key,
         stamp_of(message),
@@ -42,6 +44,7 @@ def keyframe_of(message: msg.Keyframe) -> Keyframe:
         matrix_of(pose_of(message.sensor_pose)),
         np.stack([fields[axis].ravel() for axis in "xyz"], axis=1),
         message.robot,
+        unpacked(shown[0], fields[shown[0]].ravel()) if shown else None,
     )
 
 

@@ -264,6 +264,10 @@ class Backend(Session):
         """(n, 3) points in the map frame, one for each voxel."""
         return self._maps.points(self._mapper.drawable_keyframes(), self.config.map)
 
+    def point_appearance(self) -> Floats | None:
+        """The (n, 3) colours (0 to 255) or (n, 1) intensities of `point_map()`, NaN where unknown; or None."""
+        return self._maps.appearance(self._mapper.drawable_keyframes(), self.config.map)
+
     def occupancy_grid(self) -> OccupancyGrid:
         """The map from above."""
         return self._maps.occupancy(self._mapper.drawable_keyframes(), self.config.map)

@@ -7,6 +7,7 @@ from typing import Any, get_args
 import numpy as np
 
 from lsq_ros.geometry.geodesy import Datum
+from lsq_ros.slam.appearance import COLOUR_CHANNELS
 from lsq_ros.slam.records import (
     FIRST_UNNAMED_LANDMARK,
     LANDMARK_BIT,
@@ -25,6 +26,7 @@ logger = logging.getLogger(__name__)
 
 # Beyond these, squares and sums in the solver would lose every digit or overflow.
 _MAX_METRES = 1e9
+_MAX_INTENSITY = 1e12
 _MAX_INFORMATION = 1e18
 # A robot's name is stored with each of its keyframes.
 _MAX_NAME_CHARACTERS = 256
@@ -44,10 +46,13 @@ def checked_keyframe(keyframe: Keyframe, max_points: int) -> Keyframe:
             "downsample it or raise backend.max_keyframe_points"
         )
     cloud = np.zeros((len(points) if points.size else 0, 3), np.float32)
+    appearance = None
     if points.size:
         usable = (np.abs(points) < _MAX_METRES).all(axis=1)
         cloud = cloud[: usable.sum()]
         cloud[:, : points.shape[1]] = points[usable]
+        if keyframe.appearance is not None:
+            appearance = _appearance(keyframe.appearance, len(points), name)[usable]
     return Keyframe(
         checked_integer(keyframe.key, 0, LANDMARK_BIT, f"{name}: the key"),
         _stamp(keyframe.stamp, name),
@@ -56,7 +61,19 @@ def checked_keyframe(keyframe: Keyframe, max_points: int) -> Keyframe:
         checked_transform(keyframe.T_base_sensor, f"{name}: T_base_sensor"),
         cloud,
         _robot(keyframe.robot, name),
+        appearance,
     )
+
+
+def _appearance(given: Floats, count: int, name: str) -> Floats:
+    """Colours are rounded, as the store keeps them."""
+    values = _numbers(given, f"{name}: appearance")
+    if values.shape not in ((count, 1), (count, COLOUR_CHANNELS)):
+        raise InputError(f"{name}: appearance must have shape ({count}, 3) or ({count}, 1), not {values.shape}")
+    known = (np.abs(values) < _MAX_INTENSITY).all(axis=1, keepdims=True)
+    if values.shape[1] == COLOUR_CHANNELS:
+        values = np.rint(values.clip(0, 255))
+    return np.where(known, values, np.nan).astype(np.float32)
 
 
 def checked_constraint(constraint: Constraint) -> Constraint:

@@ -86,9 +86,9 @@ class Mapper:
         self.apply_constraints()
         self.estimator.solve()
         keyframes = [keyframe for key, keyframe in self.estimator.keyframes.items() if is_drawable(self.estimator, key)]
-        return PosedKeyframes(
-            keyframes, self.estimator.poses([keyframe.key for keyframe in keyframes]), self.archive.points
-        )
+        poses = self.estimator.poses([keyframe.key for keyframe in keyframes])
+        archive = self.archive
+        return PosedKeyframes(keyframes, poses, archive.points, archive.appearance, archive.appearance_field)
 
     def require_room(self) -> None:
         """Refuses new records once the store has failed and the unwritten ones fill the cache. Senders keep them."""
@@ -102,7 +102,7 @@ class Mapper:
             self.archive.put_meta("space", self.estimator.space.name)
             self.archive.put_meta("writer", f"lsq_ros {__version__}")
         pose, placed = initial_estimate(self.estimator, self.timelines, keyframe, keyframe.robot in self.live_robots)
-        header = replace(keyframe, points=NO_POINTS)
+        header = replace(keyframe, points=NO_POINTS, appearance=None)
         self.estimator.add_keyframes([header], pose[None], [placed])
         self.timelines.add(header)
         self.live_robots.add(keyframe.robot)

@@ -25,11 +25,16 @@ class TooLargeError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class PosedKeyframes:
-    """Keyframes, their (n, 4, 4) T_map_base, and a function from a key to its (m, 3) points in the base frame."""
+    """Keyframes, their (n, 4, 4) T_map_base, and a function from a key to its (m, 3) points in the base frame.
+
+    `appearance` gives those points' colours or intensities, and `appearance_field` is "rgb", "intensity" or "".
+    """
 
     keyframes: Sequence[Keyframe]
     poses: Floats
     points: Callable[[int], Floats]
+    appearance: Callable[[int], Floats | None] = lambda key: None
+    appearance_field: str = ""
 
 
 class Canvas(Protocol):

@@ -1,5 +1,8 @@
 """The two maps of one graph. Each costs nothing until it is first asked for."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from lsq_ros.config.map import MapConfig
@@ -10,6 +13,17 @@ from lsq_ros.support.arrays import Floats
 
 # Metres: a few times each sensor's range noise.
 _VOXEL_SIZES = {"lidar3d": 0.2, "laser2d": 0.05, "depth": 0.02, "pixels": 0.02}
+_CHANNELS = {"rgb": 3, "intensity": 1}
+
+
+def _with_appearance(placed: PosedKeyframes, key: int) -> Floats:
+    """A keyframe's points, with a column for each channel that the map keeps."""
+    points = placed.points(key)
+    appearance = placed.appearance(key)
+    shape = (len(points), _CHANNELS[placed.appearance_field])
+    if appearance is None or appearance.shape != shape:
+        appearance = np.full(shape, np.nan, np.float32)
+    return np.hstack([points, appearance])
 
 
 class Maps:
@@ -18,17 +32,27 @@ class Maps:
     def __init__(self) -> None:
         self._config: MapConfig | None = None
         self._voxels: MapRenderer[VoxelCanvas] | None = None
+        self._channels = 0
         self._grid: MapRenderer[GridCanvas] | None = None
 
     def points(self, placed: PosedKeyframes, config: MapConfig) -> Floats:
         """(n, 3) points in the map frame."""
+        return self._voxel_canvas(placed, config).points() if placed.keyframes else np.zeros((0, 3), np.float32)
+
+    def appearance(self, placed: PosedKeyframes, config: MapConfig) -> Floats | None:
+        """The (n, 3) colours or (n, 1) intensities of `points`, NaN where unknown; None if no keyframe has any."""
+        has_any = placed.keyframes and placed.appearance_field in _CHANNELS
+        return self._voxel_canvas(placed, config).appearance() if has_any else None
+
+    def _voxel_canvas(self, placed: PosedKeyframes, config: MapConfig) -> VoxelCanvas:
         self._adopt(config)
-        if not placed.keyframes:
-            return np.zeros((0, 3), np.float32)
-        if self._voxels is None:
+        channels = _CHANNELS.get(placed.appearance_field, 0)
+        if self._voxels is None or channels != self._channels:
+            self._channels = channels
             size = config.voxel_size or _VOXEL_SIZES[placed.keyframes[0].sensor]
-            self._voxels = MapRenderer(lambda size: VoxelCanvas(size, config.max_points), size, "map.max_points")
-        return self._voxels.refresh(placed).points()
+            blank = partial(VoxelCanvas, max_points=config.max_points, channels=channels)
+            self._voxels = MapRenderer(blank, size, "map.max_points")
+        return self._voxels.refresh(replace(placed, points=partial(_with_appearance, placed)) if channels else placed)
 
     def occupancy(self, placed: PosedKeyframes, config: MapConfig) -> OccupancyGrid:
         """An empty map is one unknown cell."""

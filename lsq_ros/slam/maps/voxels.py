@@ -15,20 +15,24 @@ _MAX_FLOAT32_COORDINATE = 1e4
 
 
 class VoxelCanvas:
-    def __init__(self, size: float, max_points: int) -> None:
+    """Points are drawn with `channels` more columns: their colour or intensity, NaN where it is unknown."""
+
+    def __init__(self, size: float, max_points: int, channels: int = 0) -> None:
         self._size = size
         self._max_points = max_points
         self._corner: Floats | None = None
         self._used = 0
         self._codes = np.full(1 << 12, _EMPTY, np.int64)
         self._sums = np.zeros((len(self._codes), 4), np.int32)  # Of x, y and z in steps, and the count.
+        # Of each channel, and the count of the points that had them.
+        self._shades = np.zeros((len(self._codes), channels + bool(channels)), np.float32)
 
     def draw(self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int) -> None:
         if not len(points):
             return
         if self._corner is None:
             self._corner = np.floor(T_map_base[:3, 3] / self._size) - (1 << _BITS_PER_AXIS - 1)
-        scaled = (points @ T_map_base[:3, :3].T + T_map_base[:3, 3]) / self._size - self._corner
+        scaled = (points[:, :3] @ T_map_base[:3, :3].T + T_map_base[:3, 3]) / self._size - self._corner
         steps = np.floor(scaled * _STEPS_PER_VOXEL + 0.5).astype(np.int64)
         voxels = steps // _STEPS_PER_VOXEL
         if voxels.min() < 0 or voxels.max() >> _BITS_PER_AXIS:
@@ -36,7 +40,12 @@ class VoxelCanvas:
         sums = np.full((len(points), 4), sign, np.int32)
         sums[:, :3] *= steps - voxels * _STEPS_PER_VOXEL
         self._reserve(len(points))
-        self._used += _accumulate(self._codes, self._sums, voxels @ (1 << _BITS_PER_AXIS * np.arange(3)), sums)
+        shades = np.full((len(points), self._shades.shape[1]), sign, np.float32)
+        if shades.size:
+            shades[:, :-1] *= points[:, 3:]
+            shades[np.isnan(points[:, 3])] = 0.0
+        codes = voxels @ (1 << _BITS_PER_AXIS * np.arange(3))
+        self._used += _accumulate(self._codes, self._sums, self._shades, codes, sums, shades)
         if self._used > self._max_points:
             self._rehash(len(self._codes))
             if self._used > self._max_points:
@@ -44,15 +53,23 @@ class VoxelCanvas:
 
     def points(self) -> Floats:
         """float32, unless the map lies too far from its origin for that."""
-        slots = np.flatnonzero(self._sums[:, 3] > 0)
+        slots = self._filled_slots()
         if self._corner is None or not len(slots):
             return np.zeros((0, 3), np.float32)
-        slots = slots[np.argsort(self._codes[slots])]
         points = self._sums[slots, :3] / (self._sums[slots, 3:] * float(_STEPS_PER_VOXEL)) + self._corner
         for axis in range(3):
             points[:, axis] += self._codes[slots] >> _BITS_PER_AXIS * axis & (1 << _BITS_PER_AXIS) - 1
         points *= self._size
         return points.astype(np.float32) if np.abs(points).max() < _MAX_FLOAT32_COORDINATE else points
+
+    def appearance(self) -> Floats:
+        """The (n, channels) mean colour or intensity of each of `points()`."""
+        shades = self._shades[self._filled_slots()]
+        return shades[:, :-1] / np.where(shades[:, -1:] > 0, shades[:, -1:], np.float32(np.nan))
+
+    def _filled_slots(self) -> Ints:
+        slots = np.flatnonzero(self._sums[:, 3] > 0)
+        return slots[np.argsort(self._codes[slots])]
 
     def _reserve(self, extra: int) -> None:
         if 4 * (self._used + extra) > 3 * len(self._codes):
@@ -63,14 +80,16 @@ class VoxelCanvas:
         kept = self._sums[:, 3] != 0
         codes = self._codes[kept]
         sums = self._sums[kept]
+        shades = self._shades[kept]
+        self._shades = np.zeros((slots, shades.shape[1]), np.float32)
         self._codes = np.full(slots, _EMPTY, np.int64)
         self._sums = np.zeros((slots, 4), np.int32)
-        self._used = _accumulate(self._codes, self._sums, codes, sums)
+        self._used = _accumulate(self._codes, self._sums, self._shades, codes, sums, shades)
 
 
 @compiled
-def _accumulate(table: Ints, totals: Ints, codes: Ints, sums: Ints) -> int:
-    """Adds each row of `sums` to its code's slot, and returns how many slots were taken anew."""
+def _accumulate(table: Ints, totals: Ints, shade_totals: Floats, codes: Ints, sums: Ints, shades: Floats) -> int:
+    """Adds each row of `sums` and `shades` to its code's slot, and returns how many slots were taken anew."""
     taken = 0
     mask = len(table) - 1
     for row in range(len(codes)):
@@ -83,4 +102,6 @@ def _accumulate(table: Ints, totals: Ints, codes: Ints, sums: Ints) -> int:
             taken += 1
         for column in range(4):
             totals[slot, column] += sums[row, column]
+        for column in range(shades.shape[1]):
+            shade_totals[slot, column] += shades[row, column]
     return taken

@@ -21,7 +21,7 @@ function showTime(seconds) {
 }
 
 function setUpLayers() {
-  for (const layer of [...(view.points.length ? [view.cloud] : []), ...(view.grid ? [view.grid] : []), ...view.layers]) {
+  for (const layer of [...(view.points.length ? [view.cloud] : []), ...[view.appearance, view.grid].filter(Boolean), ...view.layers]) {
     const button = document.createElement("button"), dot = document.createElement("i");
     dot.style.background = layer.colour;
     button.append(dot, layer.name);

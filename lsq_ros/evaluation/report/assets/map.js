@@ -29,6 +29,12 @@ class MapView {
     this.points = Float32Array.from(unpack(cells, Uint16Array), (cell, i) => low[i % 3] + cell * step[i % 3]);
     this.layers = data.layers.map(layer => ({ ...layer, rows: unpack(layer.rows, Float32Array) }));
     this.cloud = { name: "Map", colour: "#32bee1", shown: true };
+    if (data.appearance) {
+      const { name, bytes } = data.appearance, values = unpack(bytes, Uint8Array), isColour = name === "Colour";
+      const shade = i => isColour ? values.subarray(3 * i, 3 * i + 3) : Array(3).fill(40 + values[i] * 215 / 255);
+      const colours = Uint32Array.from({ length: this.points.length / 3 }, (_, i) => pixel(shade(i)));
+      this.appearance = { name, colour: "#e8c9a0", shown: isColour, colours };
+    }
     if (data.grid) {
       this.grid = { ...data.grid, name: "Grid", colour: "#e6f0ff", shown: true, image: new Image() };
       Object.assign(this.grid.image, { onload: () => this.redraw(), src: `data:image/png;base64,${data.grid.png}` });
@@ -140,7 +146,8 @@ class MapView {
   }
 
   drawCloud(ratio) {
-    const { width, height } = this.canvas, image = new ImageData(width, height), { points, colours, cut } = this;
+    const { width, height } = this.canvas, image = new ImageData(width, height), { points, cut } = this;
+    const { colours } = this.appearance?.shown ? this.appearance : this;
     const pixels = new Uint32Array(image.data.buffer);
     if (!this.cloud.shown) return image;
     const depths = new Float32Array(pixels.length).fill(-Infinity), scale = this.scale * ratio, [cx, cy, cz] = this.centre;

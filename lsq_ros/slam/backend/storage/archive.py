@@ -8,6 +8,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from lsq_ros.slam.appearance import field_name, packed, unpacked
 from lsq_ros.slam.backend.checks import (
     checked_constraint,
     checked_integer,
@@ -51,6 +52,10 @@ class Archive:
         self._cache: OrderedDict[int, Floats] = OrderedDict()
         self._cached_bytes = 0
         self._tables = {name for (name,) in store.read("SELECT name FROM sqlite_master WHERE type = 'table'")}
+        self._unwritten_appearances: dict[int, Floats] = {}
+        # "rgb" or "intensity", whichever the map's first keyframe with either has; or "".
+        self.appearance_field = self.meta().get("appearance", "") if "appearances" in self._tables else ""
+        self._has_stored_appearances = "appearances" in self._tables
 
     def mark_received(self, stream: str, sender: int, start: int, stop: int) -> None:
         """Counts sequence numbers as received."""
@@ -79,6 +84,8 @@ class Archive:
         for key, points in self._unwritten_clouds.items():
             self._cache_points(key, points)
         self._unwritten_clouds.clear()
+        self._has_stored_appearances = "appearances" in self._tables
+        self._unwritten_appearances.clear()
 
     def put_meta(self, name: str, value: str) -> None:
         self.insert("meta", "name, value", name, value)
@@ -92,6 +99,24 @@ class Archive:
         data = k.points.astype("<f4").tobytes()
         self.insert("clouds", "key, encoding, crc32, points", k.key, CLOUD_ENCODING, zlib.crc32(data), data)
         self._unwritten_clouds[k.key] = k.points
+        if k.appearance is not None:
+            field = field_name(k.appearance)
+            data = packed(k.appearance).tobytes()
+            self.insert("appearances", "key, field, crc32, data", k.key, field, zlib.crc32(data), data)
+            self._unwritten_appearances[k.key] = k.appearance
+            if not self.appearance_field:
+                self.appearance_field = field
+                self.put_meta("appearance", field)
+
+    def appearance(self, key: int) -> Floats | None:
+        """The colours or intensities of a keyframe's points. Those that are damaged on disk are reported."""
+        if key in self._unwritten_appearances or not self._has_stored_appearances:
+            return self._unwritten_appearances.get(key)
+        for field, crc, data in self.store.read("SELECT field, crc32, data FROM appearances WHERE key = ?", key):
+            if isinstance(data, bytes) and not len(data) % 4 and zlib.crc32(data) == crc:
+                return unpacked(field, np.frombuffer(data, "<f4"))
+            logger.error("the colours or intensities of keyframe %d fail their checksum", key)
+        return None
 
     def keyframes(self) -> Iterator[tuple[Keyframe, bool]]:
         """Each keyframe without its points, and whether its place in the map was known."""

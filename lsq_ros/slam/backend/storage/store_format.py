@@ -49,6 +49,7 @@ OPTIONAL_TABLES = {
         stamp INTEGER NOT NULL, source INTEGER NOT NULL, target INTEGER NOT NULL, T_source_target BLOB NOT NULL,
         information BLOB NOT NULL, enabled INTEGER NOT NULL, UNIQUE (sender, sequence)
     """,
+    "appearances": "key INTEGER PRIMARY KEY, field TEXT NOT NULL, crc32 INTEGER NOT NULL, data BLOB NOT NULL",
     "gnss_fixes": """
         ordinal INTEGER PRIMARY KEY, keyframe INTEGER NOT NULL, stamp INTEGER NOT NULL, geodetic BLOB NOT NULL,
         covariance BLOB NOT NULL, antenna BLOB NOT NULL, position BLOB, UNIQUE (keyframe, stamp)
