@@ -10,7 +10,7 @@ import time
 from lsq_ros.msg import ReceiptArray
 
 from lsq_ros.evaluation.simulator import second_pass, simulate
-from lsq_ros.nodes.tools.demo import diagnostics
+from lsq_ros.nodes.tools.demo import diagnostics, settle
 from lsq_ros.nodes.tools.peer import Peer
 from lsq_ros.nodes.tools.simulator import SimulatedRobot
 
@@ -37,7 +37,9 @@ def main(name, seconds):
             return int(status["scans"]) == simulation.count and status["unacknowledged"] == "0" and status
 
         # The back-end is restarted meanwhile, so this takes as long as a start.
-        print("delivered", json.dumps(peer.wait_for(delivered, "every receipt", 900)), flush=True)
+        status = peer.wait_for(delivered, "every receipt", 900)
+        settle(peer)  # A keyframe is acknowledged once it is stored, which is before its search for loops.
+        print("delivered", json.dumps(status), flush=True)
 
 
 if __name__ == "__main__":
