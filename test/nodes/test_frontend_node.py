@@ -12,7 +12,7 @@ from sensor_msgs.msg import LaserScan
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros import msg
-from lsq_ros.evaluation.simulator import Gyro, Wheels, simulate
+from lsq_ros.evaluation.simulator import Faults, Gyro, Wheels, simulate
 from lsq_ros.io.messages import stamp_of
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_time, to_transform
@@ -301,3 +301,43 @@ def test_every_nth_scan_is_processed(trial):
     trial.bench.wait_for(lambda: len(trial.reports) == 11, "every third scan")
     assert [stamp_of(report) for report in trial.reports] == DRIVE.stamps[:31:3].tolist()
     assert apart(matrix(trial.reports[-1].pose), TRUTH[30]) < 0.05
+
+
+def test_odometry_and_tf_go_out_at_the_rate_of_the_wheels(trial):
+    trial.begin(input__odometry_topic="wheels")
+    wheels = trial.bench.publisher(Odometry, "wheels")
+    fast = trial.bench.listen(Odometry, "lsq_frontend/fast_odometry")
+    trial.bench.wait_for(wheels.get_subscription_count, "the front-end")
+    stamps = DRIVE.start + np.arange(100) * 20_000_000
+    for tick, stamp in enumerate(stamps.tolist()):
+        message = Odometry(header=to_header(stamp, "odom"), child_frame_id="base_link")
+        message.pose.pose = to_pose(DRIVE.T_world_base(stamp))
+        wheels.publish(message)
+        if tick > 10:
+            trial.bench.wait_for(lambda stamp=stamp: fast and stamp_of(fast[-1]) == stamp, "fast odometry")
+        if tick and tick % 5 == 0:
+            trial.answer(trial.robot.publish_scan, tick // 5 - 1)
+    assert (np.diff([stamp_of(each) for each in fast]) > 0).all()
+    truth = np.linalg.inv(DRIVE.truth.poses[0]) @ DRIVE.T_world_base(stamps[-1])
+    assert apart(matrix(fast[-1].pose.pose), truth) < 0.02
+    trial.bench.wait_for(lambda: set(stamps[11:]) <= set(map(stamp_of, links(trial.tf, "odom"))), "tf at each stamp")
+
+
+def test_a_second_laser_is_tracked_and_a_wrong_mount_is_in_the_diagnostics(trial):
+    trial.begin(replace(DRIVE, wheels=Wheels()), mounted=False, input__extra_topics="rear")
+    turned = Faults(mount_yaw=180.0).reported_mount(DRIVE.T_base_sensor)
+    mounts = [to_transform(0, "base_link", frame, turned) for frame in ("laser", "rear")]
+    trial.bench.publisher(TFMessage, "/tf_static", qos.latched()).publish(TFMessage(transforms=mounts))
+    rear = trial.bench.publisher(LaserScan, "rear")
+    trial.bench.await_reliability("/rear", qos.reliable(1))
+    trial.bench.wait(0.5)
+    for index in range(40):
+        trial.robot.publish_wheels(index)
+        trial.robot.publish_wheels(index + 1)
+        if index > 2 and index % 2:
+            last = trial.answer(rear.publish, to_laser_scan(DRIVE.scan(index), "rear", DRIVE.device))
+        else:
+            trial.answer(trial.robot.publish_scan, index)
+    assert last.status == last.STATUS_TRACKING
+    status = trial.bench.diagnosed("frontend", lambda status: "mount in tf is wrong" in status["message"])
+    assert "180°" in status["wheels mount"] and "mount in tf is wrong" in trial.bench.log("frontend")
