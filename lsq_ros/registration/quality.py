@@ -28,10 +28,10 @@ _INLIER_CHI2 = 9.0
 _SECTORS = 16
 # The share of a match's rms error that is common to all matches and never averages out. Set by NEES in simulation.
 _COMMON_ERROR = 0.07
-# A walker moves about this many metres between the map's view of it and the scan's. The chance that a direction's
+# A walker moves about this many metres while the map remembers it, and the error repeats. The chance that a direction's
 # support is one walker's falls by e for each so many points, of a planar or a 3D scan that is cut to the last numbers.
-_LONE_OBJECT_SIGMA = 0.3
-_LONE_OBJECT_POINTS = 3.0
+_LONE_OBJECT_SIGMA = 1.0
+_LONE_OBJECT_POINTS = 2.5
 _COUNTED_POINTS = {3: 300, 6: 1000}
 
 
@@ -130,11 +130,11 @@ def lone_object_sigma(result: RegistrationResult) -> Floats:
     return _LONE_OBJECT_SIGMA * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
 
 
-def with_added_variance(result: RegistrationResult, variances: Floats) -> RegistrationResult:
+def with_added_variance(result: RegistrationResult, variances: Floats | float) -> RegistrationResult:
     """The result with these variances, in m², added along its `constrained` directions."""
     assert result.constrained is not None
     twists, coordinates, _ = result.constrained
-    covariance = coordinates @ result.covariance @ coordinates.T + np.diag(variances)
+    covariance = coordinates @ result.covariance @ coordinates.T + variances * np.eye(len(twists))
     information = coordinates.T @ np.linalg.inv(covariance) @ coordinates
     return replace(result, information=information, covariance=twists.T @ covariance @ twists)
 

@@ -11,7 +11,7 @@ from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import Faults, Imu, Laser, Simulation, Wheels, corridor, rooms, tunnel
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import read_trajectory
-from lsq_ros.slam.scans import ReadyScan
+from lsq_ros.slam.scans import ReadyScan, WheelMeasurement
 
 SHORT_LASER = Laser(columns=360, max_range=4.0, field=360.0)
 
@@ -90,7 +90,7 @@ def test_someone_walking_alongside_does_not_hold_the_robot_back(rng):
         return ready._replace(scan=replace(ready.scan, points=points, times=None))
 
     run = track(with_legs(event) for event in drive if isinstance(event, ReadyScan))
-    assert run.poses[-1, 0, 3] == pytest.approx(drive.truth.poses[-1, 0, 3], rel=0.03)
+    assert run.poses[-1, 0, 3] == pytest.approx(drive.truth.poses[-1, 0, 3], rel=0.05)  # Its scale is unknown to 3%.
 
 
 @pytest.mark.slow
@@ -111,3 +111,20 @@ def test_the_recorded_corridors(data, tmp_path, name, causes):
     run = track(open_source(bag, load_config()).measurements())
     assert list(findings_of(run)) == causes
     assert run.error(read_trajectory(data / "failing/corridor_truth.tum")) < 0.1
+
+
+@pytest.mark.parametrize("sigma", [0.0, 1e-9, 1e3])
+def test_placeholder_covariances_count_as_unknown(sigma):
+    drive = replace(passage(), seconds=3.0)
+    events = list(drive.measurements())
+    stated = [e._replace(speed_sigma=sigma, turn_sigma=sigma) if isinstance(e, WheelMeasurement) else e for e in events]
+    np.testing.assert_allclose(track(stated).poses, track(events).poses, atol=1e-9)
+
+
+def test_a_clockwise_laser_is_deskewed_by_its_times():
+    drive = Simulation(rooms(), Laser(), skip=14.0, seconds=4)
+    scans = [
+        ready._replace(scan=replace(ready.scan, points=ready.scan.points[::-1], times=ready.scan.times[::-1]))
+        for ready in drive
+    ]
+    assert track(scans).error(drive.truth) < 0.01

@@ -23,6 +23,9 @@ class Stretches:
         self._pairs: deque[Floats] = deque(maxlen=_MAX_STRETCHES)
         self._open: Floats | float = 0.0
 
+    def __len__(self) -> int:
+        return len(self._pairs)
+
     def clear(self) -> None:
         """Forgets all."""
         self._pairs.clear()

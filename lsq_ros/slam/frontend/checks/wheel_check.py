@@ -19,6 +19,9 @@ _STRETCH = 0.1
 # The smoother's calibration absorbs a scale up to this factor, and the wheels' noise an angle up to this (5°).
 _MAX_SCALE = 1.2
 _MAX_ANGLE = 0.087
+# A late clock looks like a scale of up to this factor while the speed changes, so that needs this many stretches.
+_MAX_APPARENT_SCALE = 3.0
+_STRETCHES_FOR_SMALL_SCALE = 30
 # A jump is reported from this many metres or radians, and if it is over within this many steps.
 _MIN_JUMP = 0.5
 _MAX_JUMP_STEPS = 2
@@ -89,7 +92,7 @@ class WheelCheck(SensorCheck):
 
     def _check_turns(self) -> None:
         gain = self._turns.planar_gain()
-        if gain is None or 1 / _MAX_SCALE < gain.real / self._wheels.turn_gain < _MAX_SCALE:
+        if gain is None or not _is_rescaled(gain.real / self._wheels.turn_gain, self._turns):
             return
         self._wheels.turn_gain = gain.real
         self._relearn()
@@ -111,9 +114,10 @@ class WheelCheck(SensorCheck):
         if gain is None:
             return
         change = gain / self._wheels.gain
-        if 1 / _MAX_SCALE < abs(change) < _MAX_SCALE and abs(cmath.phase(change)) < _MAX_ANGLE:
+        rescaled = _is_rescaled(abs(change), self._drives)
+        if not rescaled and abs(cmath.phase(change)) < _MAX_ANGLE:
             return
-        self._wheels.gain = gain
+        self._wheels.gain = gain if rescaled else gain / abs(change)
         self._relearn()
         if abs(cmath.phase(change)) >= _MAX_ANGLE:
             degrees = -math.degrees(cmath.phase(gain))
@@ -123,7 +127,7 @@ class WheelCheck(SensorCheck):
                 "the base's heading is off by that angle."
             )
             self._find("mount", degrees if abs(cmath.phase(gain)) >= _MAX_ANGLE else 0.0, False, message)
-        if not 1 / _MAX_SCALE < abs(change) < _MAX_SCALE:
+        if rescaled:
             message = (
                 f"The wheels report {1 / abs(gain):.3g} times the distance that the scans show. This is corrected. "
                 "Check the odometry's units, and the wheels' radius."
@@ -132,6 +136,7 @@ class WheelCheck(SensorCheck):
 
     def _relearn(self) -> None:
         self._wheels.noise_scale = np.ones(3)
+        self._wheels.jitter_scale = np.ones(3)
         self._misfits.clear()
         self._smoother.window.forget("wheel calibration")
 
@@ -150,3 +155,8 @@ class WheelCheck(SensorCheck):
         driven = metres * abs(self._wheels.gain) <= MAX_SPEED * np.diff(times, prepend=times[0])
         totals = (np.cumsum(metres * driven), np.cumsum(steps[:, 2] * driven))
         return np.stack([abs(np.interp(ends, times, each) - np.interp(starts, times, each)) for each in totals], -1)
+
+
+def _is_rescaled(factor: float, stretches: Stretches) -> bool:
+    limit = _MAX_SCALE if len(stretches) >= _STRETCHES_FOR_SMALL_SCALE else _MAX_APPARENT_SCALE
+    return not 1 / limit < factor < limit

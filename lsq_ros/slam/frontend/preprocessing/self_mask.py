@@ -30,6 +30,8 @@ _MAX_SHARE = 0.5
 # A pixel gains a vote with each comparison that shows a part there, and loses one when that part is gone.
 _VOTES_TO_MASK = 2
 _MAX_VOTES = 4
+_MARGIN_PIXELS = (2, 10)
+_PIXEL_ANGLE = 0.035
 _EDGES = ("nearest", "wrap")
 
 
@@ -39,7 +41,7 @@ class SelfMask:
     def __init__(self) -> None:
         self.lasting_share = 0.0
         self._votes: Floats | float = 0.0
-        self._part_ranges: Floats | float = 0.0
+        self._part_ranges = np.zeros(1)
         self._limits: Floats | None = None  # Returns up to this range are dropped, by pixel.
         self._reference: tuple[Floats, FreeSpace, Floats] | None = None  # Points, their free space, and the pose.
         self._T_reference_wheels = np.eye(4)
@@ -114,8 +116,11 @@ class SelfMask:
         self._part_ranges = np.where(voted, ranges, self._part_ranges)
         masked = self._votes >= _VOTES_TO_MASK
         limits = np.where(masked, self._part_ranges * (1 + _RELATIVE_RANGE_TOLERANCE) + _RANGE_TOLERANCE, 0.0)
-        # Two pixels more all round cover a part's edges, whose returns come and go.
-        self._limits = maximum_filter(limits, 5, mode=_EDGES) if masked.any() else None
+        self._limits = None
+        if masked.any():
+            # A margin all round covers a part's edges, whose returns come and go. In 3D they are a voxel apart.
+            gap = 0.0 if sweep.planar else sweep.voxel_size / np.median(self._part_ranges[masked]) / _PIXEL_ANGLE
+            self._limits = maximum_filter(limits, 2 * int(np.clip(gap, *_MARGIN_PIXELS)) + 1, mode=_EDGES)
         self._pixels = view.pixels
 
 

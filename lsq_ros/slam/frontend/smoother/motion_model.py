@@ -12,6 +12,8 @@ from lsq_ros.slam.frontend.smoother.window import Timing, Window
 from lsq_ros.solver import Kernel
 from lsq_ros.support.arrays import Floats
 
+# Metres and radians by which a young map may be off from its first scan. An IMU's biases must not absorb that.
+_FIRST_POSE_SIGMA = 3e-3
 # The standard deviation of the twist before anything has measured it, in m/s and rad/s: a car may start in traffic.
 _FIRST_TWIST_SIGMA = np.array([5.0, 5.0, 5.0, 0.5, 0.5, 0.5])
 # Across a gap in the scans the velocity is kept up for this many seconds, and this many radians of turn, at most.
@@ -38,7 +40,7 @@ class MotionModel:
 
     def start(self, window: Window, T_odom_base: Floats, twist: Floats) -> None:
         """Adds the first state."""
-        window.start("pose", SE3, se3_matrix.to_value(T_odom_base))
+        window.start("pose", SE3, se3_matrix.to_value(T_odom_base), _FIRST_POSE_SIGMA)
         window.start("twist", Twist, twist, _FIRST_TWIST_SIGMA)
 
     def expected_step(self, window: Window, timing: Timing) -> Floats:

@@ -28,7 +28,7 @@ _WHEEL_JUMP_SIGMA = 0.05
 _PLANAR_INFORMATION = np.diag([0.0, 0.0, 1e8, 1e8, 1e8, 0.0])
 # A direction teaches the wheels' noise only if a moving object could shift it by less than this many metres.
 # Wheels that were doubted for such an object could no longer overrule it.
-_MAX_TEACHING_SIGMA = 0.02
+_MAX_TEACHING_SIGMA = 0.015
 # Metres: far below any registration's error.
 _NEGLIGIBLE_SIGMA = 1e-4
 # With a velocity known to this many m/s, IMU deskewing is good to a few millimetres and needs no correction.
@@ -309,13 +309,15 @@ class Smoother:
             chi2 = window.graph.factor_chi2(forecast.imu_factor) if scan is not None else 4.0
             self.inertial.learn(chi2, timing.seconds)
         if forecast.wheels is not None and scan is not None:
-            self.wheels.learn(window, forecast.wheels, _firmly_fixed(scan))
+            degenerate, self.wheels.doubted = _loose_axes(scan)
+            self.wheels.learn(window, forecast.wheels, ~(degenerate | self.wheels.doubted))
 
 
-def _firmly_fixed(scan: RegistrationResult) -> Any:
-    """Which of the wheels' three axes the scan fixes by more than one object could."""
-    loose = scan.null_space_projector
+def _loose_axes(scan: RegistrationResult) -> tuple[Any, Any]:
+    """Of the wheels' three axes: those that the scan leaves open, and those that one moving object could have fixed."""
+    doubted = np.zeros_like(scan.null_space_projector)
     if scan.constrained is not None:
         few = lone_object_sigma(scan) > _MAX_TEACHING_SIGMA
-        loose = loose + scan.constrained.twists[few].T @ scan.constrained.coordinates[few]
-    return (abs(loose.diagonal()) < 0.1)[slice(None) if len(loose) == 3 else AXES]
+        doubted = scan.constrained.twists[few].T @ scan.constrained.coordinates[few]
+    axes = slice(None) if len(doubted) == 3 else AXES
+    return abs(scan.null_space_projector.diagonal()[axes]) > 0.1, abs(doubted.diagonal()[axes]) > 0.1

@@ -17,7 +17,7 @@ from lsq_ros.support.arrays import Floats
 
 AXES = se3_matrix.twist_axes(planar=True)
 # Of the four parts of `WheelCalibration`, for a robot that was measured with a ruler.
-_CALIBRATION_SIGMA = np.array([0.03, 0.05, 0.02, 0.05])
+_CALIBRATION_SIGMA = np.array([0.03, 0.05, 0.007, 0.05])
 # The calibration changes with load and floor: by this share of `_CALIBRATION_SIGMA` in a root metre.
 _CALIBRATION_WALK = 0.01
 # Metres and radians: about one encoder tick. It is all the noise of a robot that stands still.
@@ -67,6 +67,7 @@ class Wheels:
         gain: multiplies the reported (forward + i · sideways): its angle mends a mount, and its size the units.
         turn_gain: multiplies the reported turn. If it is negative, sideways is mirrored too.
         noise_scale: what the stated noise has been learned to need, for each axis. `jitter_scale` likewise.
+        doubted: the axes that only a few points fixed in the last scan. Those must not calibrate the wheels.
     """
 
     def __init__(self, config: FrontendConfig) -> None:
@@ -76,6 +77,7 @@ class Wheels:
         self.turn_gain = 1.0
         self.noise_scale = np.ones(3)
         self.jitter_scale = np.ones(3)
+        self.doubted = np.zeros(3, bool)
         self._stated_sigma = (0.0, 0.0)
         self.restart()
 
@@ -160,7 +162,7 @@ class Wheels:
         window.keys["last wheel jitter"] = window.keys["wheel jitter"]
         window.start("wheel jitter", WheelJitter, np.zeros(3), wheels.jitter)
         keys = [window.keys[name] for name in _FACTOR_VARIABLES]
-        measurement = np.concatenate([wheels.step, abs(wheels.step) > 2 * wheels.sigma])
+        measurement = np.concatenate([wheels.step, (abs(wheels.step) > 2 * wheels.sigma) & ~self.doubted])
         window.graph.add_factor(WheelOdometry(), keys, measurement, np.diag(wheels.sigma**-2), _KERNEL)
 
     def advance(self, wheels: WheelStep | None, timing: Timing, middle: float, T_wheel_base: Floats | None) -> None:

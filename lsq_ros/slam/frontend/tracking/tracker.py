@@ -11,7 +11,7 @@ import numpy as np
 from lsq_ros.config.frontend import FrontendConfig
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.downsampling import spread_indices
-from lsq_ros.registration.quality import RegistrationResult
+from lsq_ros.registration.quality import RegistrationResult, with_added_variance
 from lsq_ros.slam.frontend.local_map.depth_model import DepthModel
 from lsq_ros.slam.frontend.local_map.voxel_map import VoxelMap
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
@@ -165,7 +165,12 @@ class Tracker:
         velocity[axes] -= best.measurement.null_space_projector @ (velocity - best.forecast.velocity)[axes]
         turn = se3_matrix.local_coordinates(best.forecast.T_odom_base, result.T_fixed_moving)[3:]
         surprising = best.chi2 > hypotheses.MAX_AGREEING_CHI2 or math.hypot(*turn) > _MAX_LINEAR_TURN
-        return Track(best.forecast, velocity, result, best.measurement, surprising=surprising)
+        measurement = best.measurement
+        if best.forecast.imu is not None and local_map.false_planes and not sweep.planar:
+            # False planes shift scan after scan alike, by more than they show. The IMU's biases must not absorb that.
+            shift = local_map.false_planes * sweep.voxel_size
+            measurement = with_added_variance(measurement, shift**2)
+        return Track(best.forecast, velocity, result, measurement, surprising=surprising)
 
     def _likeliest(
         self, local_map: LocalMap, first: Hypothesis, unaided: Forecast, sensor: _SensorHistory
