@@ -31,6 +31,9 @@ class FrontendConfig(Section):
         0, ge=0, le=10_000_000, description="The most points of a scan that are registered; 0 chooses by sensor."
     )
     deskew: bool = Field(True, description="Undo the motion within a sweep, where points carry their times.")
+    photometric: bool = Field(
+        True, description="Register by colour and by a lidar's intensity too, where there is any."
+    )
     self_mask: bool = Field(True, description="Find the returns that travel with the robot, and leave them out.")
     acceleration: float = Field(
         3.0, gt=0.0, le=1e3, description="The motion model's standard deviation of acceleration, in m/s²."

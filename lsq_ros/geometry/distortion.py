@@ -8,6 +8,9 @@ from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
 
+# A distortion model's name, and its coefficients.
+Lens = tuple[str, tuple[float, ...]]
+
 _FISHEYE_MODELS = ("equidistant", "fisheye", "kannala_brandt")
 _POLYNOMIAL_MODELS = ("plumb_bob", "rational_polynomial", "")
 
@@ -33,14 +36,21 @@ def distort(points: Floats, model: str, coefficients: Sequence[float]) -> Floats
     )
 
 
-def undistortion_map(camera: Pinhole, model: str, coefficients: Sequence[float], height: int, width: int) -> Ints:
-    """For each pixel of a pinhole image, the flat index of the nearest pixel of the distorted one, or -1."""
+def distorted_pixels(camera: Pinhole, model: str, coefficients: Sequence[float], height: int, width: int) -> Floats:
+    """For each pixel of a pinhole image, the (u, v) at which the lens shows it, or NaN: (height, width, 2)."""
     pixels = np.stack(np.meshgrid(np.arange(width), np.arange(height)), -1).astype(np.float64)
     ideal = camera.unproject(pixels, np.ones((height, width)))[..., :2]
     with np.errstate(all="ignore"):
         seen = distort(ideal, model, coefficients)
         # Beyond its calibrated field a polynomial folds back, and would show the middle of the image again.
         outward = ((distort(1.001 * ideal, model, coefficients) - seen) * ideal).sum(axis=-1) >= 0
-        u, v = np.moveaxis(np.rint(seen * (camera.fx, camera.fy) + (camera.cx, camera.cy)), -1, 0)
-        inside = outward & ((seen * ideal).sum(axis=-1) >= 0) & (u >= 0) & (u < width) & (v >= 0) & (v < height)
+        shown = outward & ((seen * ideal).sum(axis=-1) >= 0)
+        return np.where(shown[..., None], seen * (camera.fx, camera.fy) + (camera.cx, camera.cy), np.nan)
+
+
+def undistortion_map(camera: Pinhole, model: str, coefficients: Sequence[float], height: int, width: int) -> Ints:
+    """For each pixel of a pinhole image, the flat index of the nearest pixel of the distorted one, or -1."""
+    u, v = np.moveaxis(np.rint(distorted_pixels(camera, model, coefficients, height, width)), -1, 0)
+    inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
+    with np.errstate(all="ignore"):
         return np.where(inside, v * width + u, -1).astype(np.int64)

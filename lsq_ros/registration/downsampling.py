@@ -11,7 +11,7 @@ from lsq_ros.support.threads import run_parts
 _FIRST_CAPACITY = 1 << 14
 # Below this many points, handing half to another thread costs more than it saves.
 _MIN_POINTS_FOR_THREADS = 50_000
-_NO_TIMES = np.zeros(0, np.float32)
+_NO_VALUES = np.zeros(0, np.float32)
 
 
 def _as_cloud(points: Floats) -> Floats:
@@ -25,49 +25,68 @@ def _as_cloud(points: Floats) -> Floats:
 
 def voxel_downsample(points: Floats, voxel_size: float) -> Floats:
     """The (m, 3) centroids of the finite (n, 3) or (n, 2) points in each voxel, in order of first appearance."""
-    return _downsample(_as_cloud(points), _NO_TIMES, voxel_size, -1.0, np.inf)[0]
+    return _downsample(_as_cloud(points), _NO_VALUES, _NO_VALUES, voxel_size, -1.0, np.inf)[0]
 
 
 def downsample_sweep(
     points: Floats, times: Floats | None, voxel_size: float, min_range: float, max_range: float
 ) -> tuple[Floats, Floats]:
-    """As `voxel_downsample` for the points strictly between two ranges, with each centroid's mean time.
+    """As `downsample_returns`, for points without intensities."""
+    return downsample_returns(points, times, None, voxel_size, min_range, max_range)[:2]
+
+
+def downsample_returns(
+    points: Floats,
+    times: Floats | None,
+    intensities: Floats | None,
+    voxel_size: float,
+    min_range: float,
+    max_range: float,
+) -> tuple[Floats, Floats, Floats]:
+    """As `voxel_downsample` for the points strictly between two ranges, with each centroid's mean time and intensity.
 
     Motion is linear over a sweep, so deskewing a centroid by its mean time equals deskewing its points. A large
     sweep is downsampled in halves, on two threads; a voxel that both reach gives two centroids.
     """
     cloud = _as_cloud(points)
-    seconds = _NO_TIMES if times is None else np.require(times, np.float32, ["C", "W"])
+    values = [_NO_VALUES if each is None else np.require(each, np.float32, ["C", "W"]) for each in (times, intensities)]
     limits = (voxel_size, float(min_range) ** 2, float(max_range) ** 2)
     if len(cloud) < _MIN_POINTS_FOR_THREADS:
-        return _downsample(cloud, seconds, *limits)
+        return _downsample(cloud, values[0], values[1], *limits)
     halves = (slice(len(cloud) // 2), slice(len(cloud) // 2, None))
-    centroids, mean_times = zip(
-        *run_parts(lambda half: _downsample(cloud[halves[half]], seconds[halves[half]], *limits), 2), strict=True
-    )
-    return np.concatenate(centroids), np.concatenate(mean_times)
+    parts = [(cloud[half], values[0][half], values[1][half]) for half in halves]
+    downsampled = run_parts(lambda half: _downsample(*parts[half], *limits), 2)
+    centroids, mean_times, mean_intensities = map(np.concatenate, zip(*downsampled, strict=True))
+    return centroids, mean_times, mean_intensities
 
 
 def _downsample(
-    cloud: Floats, times: Floats, voxel_size: float, nearest: float, farthest: float
-) -> tuple[Floats, Floats]:
+    cloud: Floats, times: Floats, intensities: Floats, voxel_size: float, nearest: float, farthest: float
+) -> tuple[Floats, Floats, Floats]:
     """The limits are of the squared range."""
     for capacity in (min(len(cloud), _FIRST_CAPACITY), len(cloud)):
-        sums = np.empty((capacity, 5))
-        count = _sum_voxels(cloud, times, 1.0 / voxel_size, nearest, farthest, new_table(capacity), sums)
+        sums = np.empty((capacity, 6))
+        count = _sum_voxels(cloud, times, intensities, 1.0 / voxel_size, nearest, farthest, new_table(capacity), sums)
         if count >= 0:
             break
     centroids = np.empty((count, 3))
     mean_times = np.empty(count)
     _divide(sums, centroids, mean_times)
-    return centroids, mean_times
+    return centroids, mean_times, sums[:count, 5] / sums[:count, 4] if len(intensities) else np.zeros(0)
 
 
 @compiled
 def _sum_voxels(
-    points: Floats, times: Floats, scale: float, nearest: float, farthest: float, table: Ints, sums: Floats
+    points: Floats,
+    times: Floats,
+    intensities: Floats,
+    scale: float,
+    nearest: float,
+    farthest: float,
+    table: Ints,
+    sums: Floats,
 ) -> int:
-    """Sums (x, y, z, time, 1) by voxel. Returns the number of voxels, or -1 if they do not fit."""
+    """Sums (x, y, z, time, 1, intensity) by voxel. Returns the number of voxels, or -1 if they do not fit."""
     count = 0
     last_key = EMPTY
     row = 0
@@ -86,7 +105,7 @@ def _sum_voxels(
                 if count == len(sums):
                     return -1
                 table[slot, 0], table[slot, 1] = key, count
-                for column in range(5):
+                for column in range(6):
                     sums[count, column] = 0.0
                 count += 1
             row = table[slot, 1]
@@ -95,6 +114,8 @@ def _sum_voxels(
         sums[row, 2] += z
         sums[row, 3] += time
         sums[row, 4] += 1.0
+        if len(intensities) and abs(intensities[index]) < np.inf:
+            sums[row, 5] += intensities[index]
     return count
 
 

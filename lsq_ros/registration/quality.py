@@ -63,6 +63,7 @@ class RegistrationResult:
             So a floor that matches cannot hide walls that do not.
         flatness: 1 if the inliers lie on thin planes, and near 0 in foliage or fog, which any pose fits.
         constrained: the directions that are not degenerate, if the matches were judged one direction at a time.
+        photometric_inliers: the matches of colour or intensity that took part; 0 if geometry alone was used.
     """
 
     T_fixed_moving: Floats
@@ -78,6 +79,7 @@ class RegistrationResult:
     converged: bool
     iterations: int
     constrained: ConstrainedDirections | None = None
+    photometric_inliers: int = 0
 
     @property
     def null_space_projector(self) -> Floats:

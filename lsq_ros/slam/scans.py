@@ -3,7 +3,11 @@
 from dataclasses import dataclass
 from typing import ClassVar, Literal, NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from lsq_ros.geometry.camera import Pinhole
+from lsq_ros.geometry.distortion import Lens
 from lsq_ros.support.arrays import Floats
 
 Sensor = Literal["lidar3d", "laser2d", "depth", "pixels"]
@@ -11,13 +15,14 @@ Sensor = Literal["lidar3d", "laser2d", "depth", "pixels"]
 
 @dataclass(frozen=True, eq=False)
 class CloudScan:
-    """A 3D lidar sweep: (n, 3) float32 points, and each one's float32 seconds after the stamp if known."""
+    """A 3D lidar sweep: (n, 3) float32 points, with their seconds after the stamp and intensities if known."""
 
     sensor: ClassVar[Sensor] = "lidar3d"
     stamp: int
     frame: str
     points: Floats
     times: Floats | None = None
+    intensities: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +38,21 @@ class LaserScan:
 
 
 @dataclass(frozen=True, eq=False)
+class ColourImage:
+    """(height, width, 3) uint8 red, green and blue, or (height, width, 1) grey, taken at about a depth image's time.
+
+    `lens` distorts it, if it is not rectified. `T_depth_colour` is the 4×4 pose of its optical frame in the depth
+    image's; None if they are one.
+    """
+
+    stamp: int
+    pixels: NDArray[np.uint8]
+    camera: Pinhole
+    lens: Lens | None = None
+    T_depth_colour: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
 class DepthScan:
     """A (height, width) float32 image of metres along the optical axis; 0 where there is no reading."""
 
@@ -41,6 +61,7 @@ class DepthScan:
     frame: str
     depth: Floats
     camera: Pinhole
+    colour: ColourImage | None = None
 
 
 @dataclass(frozen=True, eq=False)

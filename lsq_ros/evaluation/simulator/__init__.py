@@ -8,7 +8,7 @@
 from dataclasses import replace
 from typing import Any
 
-from lsq_ros.evaluation.simulator.devices import DepthCamera, Laser, Lidar
+from lsq_ros.evaluation.simulator.devices import Colour, DepthCamera, Laser, Lidar
 from lsq_ros.evaluation.simulator.faults import Faults
 from lsq_ros.evaluation.simulator.gnss import Gnss
 from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
@@ -18,13 +18,15 @@ from lsq_ros.evaluation.simulator.markers import Reflectors, TagCamera
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, tunnel, twin_aisles
 from lsq_ros.evaluation.simulator.simulation import Gyro, Simulation, Wheels
-from lsq_ros.evaluation.simulator.world import World
+from lsq_ros.evaluation.simulator.textures import Markings, Mottled, Texture
+from lsq_ros.evaluation.simulator.world import World, wall
 from lsq_ros.support.errors import InputError
 
 __all__ = [
     "DepthCamera", "Detector", "Faults", "Gnss", "Gyro", "Handheld", "Imu", "Laser", "Lidar", "Reflectors", "Route",
     "Scene", "Simulation", "TagCamera", "Wheels", "World", "corridor", "demo_drive", "drifting_keyframes", "hall",
     "marked_corridor", "plane", "rooms", "second_pass", "simulate", "town", "tunnel", "twin_aisles",
+    "Colour", "Markings", "Mottled", "marked_tunnel", "textured_wall",
 ]  # fmt: skip
 
 
@@ -58,6 +60,20 @@ def marked_corridor(markers: TagCamera | Reflectors, sensor: str = "laser2d", se
     fields = {"tags" if isinstance(markers, TagCamera) else "reflectors": markers}
     drive = simulate(sensor, corridor(36.0), seed, route=corridor(30.0).route, **fields)
     return replace(drive, device=replace(drive.device, max_range=min(drive.device.max_range, 15.0)))
+
+
+def textured_wall(colour: Colour | None = Colour(), seed: int = 0, width: int = 320) -> Simulation:  # noqa: B008
+    """A camera that is carried along a flat wall, 1.5 m away, for four seconds. Its depths have 3 mm of noise."""
+    scene = Scene("wall", World([wall(-50.0, 1.56, 50.0, 1.56, 20.0)], cell=8.0), replace(plane().route, speed=0.3))
+    mount = (0.0, 0.0, 5.0, 0.0, 0.0, 90.0)
+    device = DepthCamera(mount, width, width * 3 // 4, noise=0.003 / 1.5**2, rate=30.0, colour=colour)
+    return Simulation(scene, device, seed, sway=1.0, seconds=4.0)
+
+
+def marked_tunnel(texture: Texture | None = Markings(), seed: int = 0) -> Simulation:  # noqa: B008
+    """A lidar that drives through 30 m of tunnel with no end in sight, and no wheels or IMU."""
+    device = Lidar((0.0, 0.0, 1.2, 0.0, 0.0, 0.0), columns=512, max_range=30.0, texture=texture)
+    return Simulation(corridor(width=5.0), device, seed, sway=0.5)
 
 
 def second_pass(first: Simulation, offset: float = 0.2, reverse: bool = False) -> Simulation:

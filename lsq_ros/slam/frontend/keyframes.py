@@ -41,6 +41,13 @@ class TrackedScan:
         points = se3_matrix.transform(T_stamp_middle, self.sweep.deskewed(self.velocity))
         return (voxel_downsample(points, self.sweep.voxel_size / 2) if self.sweep.view else points).astype(np.float32)
 
+    def appearance(self, points: Floats) -> Floats | None:
+        """The (n, 3) colours or (n, 1) intensities of `points()`, if the scan has any."""
+        sweep = self.sweep
+        if sweep.colour is not None:
+            return sweep.colour.colours(points.astype(np.float64), sweep.points, self.velocity)
+        return None if sweep.intensities is None else sweep.intensities.astype(np.float32)[:, None]
+
 
 class KeyframeChain:
     """The keyframes of one trajectory, and how uncertain the way from the latest one has become."""
@@ -96,9 +103,9 @@ class KeyframeChain:
         self._latest_poses[frame.sweep.frame] = frame.T_odom_base
         self._count += 1
         self._reset_covariance()
-        keyframe = Keyframe(
-            self.key, frame.stamp, frame.sensor, frame.T_odom_base, frame.T_base_sensor, frame.points(), self._robot
-        )
+        points = frame.points()
+        poses = (frame.T_odom_base, frame.T_base_sensor)
+        keyframe = Keyframe(self.key, frame.stamp, frame.sensor, *poses, points, self._robot, frame.appearance(points))
         if previous is None:
             return keyframe, []
         T_source_target = se3_matrix.between(previous.T_odom_base, frame.T_odom_base)

@@ -7,8 +7,10 @@ import numpy as np
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.camera import intrinsics
 from lsq_ros.geometry.se3_matrix import transform_point
+from lsq_ros.registration.photometric import CueLevel
 from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface, Symmetric, fit_plane
+from lsq_ros.slam.frontend.local_map.colour_model import ColourModel
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, inlined
@@ -33,10 +35,13 @@ class DepthModel:
     def __init__(self) -> None:
         self._surface = Surface.empty(0)
         self._best_overlap = 0.0
+        self._colour = ColourModel()
 
     def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
         """Makes the frame the new view if the old one covers too little of it."""
-        if result and result.overlap > _MIN_OVERLAP * self._best_overlap:
+        covered = result is not None and result.overlap > _MIN_OVERLAP * self._best_overlap
+        self._colour.add(sweep, velocity, T_odom_base, result, new_view=not covered)
+        if result and covered:
             self._best_overlap = max(self._best_overlap, result.overlap)
             return
         assert sweep.view is not None
@@ -50,6 +55,10 @@ class DepthModel:
     def begin(self, sweep: Sweep, on_cells: bool) -> Surface:
         """Starts on a frame. Returns the surface that `match` will index."""
         return self._surface
+
+    def cue(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats) -> list[CueLevel]:
+        """The levels at which the sweep's colours can be registered from about this 4×4 pose, finest first."""
+        return self._colour.levels(sweep, velocity, T_odom_base)
 
     def match(self, T_odom_base: Floats, points: Floats, stride: int, gate: float) -> Ints:
         """Pairs every `stride`th point with the one at the pixel that it projects to."""

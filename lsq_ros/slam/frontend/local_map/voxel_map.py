@@ -10,9 +10,11 @@ from collections import Counter
 import numpy as np
 
 from lsq_ros.geometry import se3_matrix
+from lsq_ros.registration.photometric import CueLevel
 from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface
 from lsq_ros.registration.voxel_hash import EMPTY, new_table
+from lsq_ros.slam.frontend.local_map.intensity_map import IntensityMap
 from lsq_ros.slam.frontend.local_map.voxel_planes import COLUMNS, GRIDS, SEEN, copy_cells, fit_planes, insert, pair_up
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.support.arrays import Floats, Ints
@@ -51,6 +53,7 @@ class VoxelMap:
         self._travelled = 0.0
         self._tidied = 0.0
         self._T_first: Floats = np.eye(4)
+        self._intensities = IntensityMap()
         self.false_planes = _FALSE_PLANES
 
     def __len__(self) -> int:
@@ -71,6 +74,8 @@ class VoxelMap:
         self.false_planes = min(self.false_planes, _FALSE_PLANES * max(1.0 - filled, 0.0))
         self._T_last[sweep.frame] = T_odom_base
         self._sweeps[sweep.frame] += 1
+        if sweep.intensities is not None:
+            self._intensities.add(sweep, velocity, T_odom_base)
         room = GRIDS * len(sweep.points)
         if self._count + room > len(self._keys) or self._travelled - self._tidied > sweep.scene_scale:
             self._forget(self._travelled - _KEPT_TRAVEL * sweep.scene_scale, room)
@@ -87,6 +92,10 @@ class VoxelMap:
         self._sweep, self._planes = sweep, Surface.empty(len(sweep.sample))
         self._fitted_at = np.full(len(sweep.sample), EMPTY, np.int64)
         return self._planes
+
+    def cue(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats) -> list[CueLevel]:
+        """The levels at which the sweep's intensities can be registered from about this 4×4 pose, finest first."""
+        return self._intensities.levels(sweep, velocity, T_odom_base)
 
     def match(self, T_odom_base: Floats, points: Floats, stride: int, gate: float) -> Ints:
         """Pairs every `stride`th point with a plane within `gate`. A plane is kept while its point stays put."""

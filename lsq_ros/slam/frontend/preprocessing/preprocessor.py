@@ -9,8 +9,9 @@ import numpy as np
 from lsq_ros.config.frontend import FrontendConfig
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.camera import check_camera
-from lsq_ros.registration.downsampling import downsample_sweep, spread_indices
+from lsq_ros.registration.downsampling import downsample_returns, spread_indices
 from lsq_ros.registration.target import MIN_POINTS
+from lsq_ros.slam.frontend.preprocessing.colour import ColourView
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep, reduce_depth
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan
 from lsq_ros.support.arrays import Floats
@@ -62,11 +63,17 @@ class Preprocessor:
         times = None
         middle = 0.0
         view = None
+        appearance: dict[str, Any] = {}
         if isinstance(scan, DepthScan):
             points, view = reduce_depth(scan.depth, scan.camera, T_base_sensor, *limits)
+            appearance = {"colour": ColourView.of(scan, T_base_sensor, view.camera)}
         else:
             stated = scan.times if config.deskew else None
-            points, seconds = downsample_sweep(scan.points, stated, detail.downsampling * voxel_size, *limits)
+            given = scan.intensities if isinstance(scan, CloudScan) else None
+            cell = detail.downsampling * voxel_size
+            points, seconds, intensities = downsample_returns(scan.points, stated, given, cell, *limits)
+            if intensities.any():  # Simulators and converters fill the field with zeros.
+                appearance = {"intensities": intensities, "axis": T_base_sensor[:3, 2].copy()}
             points = se3_matrix.transform(T_base_sensor, points)
             if stated is not None and len(points) and _SHORTEST_SWEEP < np.ptp(seconds) < _LONGEST_SWEEP:
                 middle = float(seconds.min() + seconds.max()) / 2
@@ -82,7 +89,9 @@ class Preprocessor:
         self._scene_scale = scene_scale
         self._voxel_size = voxel_size
         sample = spread_indices(len(points), max(config.max_points or detail.points, MIN_POINTS))
-        sweep = Sweep(points, times, middle, sample, scene_scale, voxel_size, planar, view, scan.frame, origin)
+        sweep = Sweep(
+            points, times, middle, sample, scene_scale, voxel_size, planar, view, scan.frame, origin, **appearance
+        )
         return sweep.without(off_plane) if off_plane.any() else sweep
 
     def resized(self, sweep: Sweep, voxel_size: float) -> Sweep:
@@ -123,6 +132,8 @@ def _check_shapes(scan: RangeScan) -> None:
         raise InputError(f"The points of a {scan.sensor} scan cannot have shape {scan.points.shape}.")
     elif scan.times is not None and scan.times.shape != scan.points.shape[:1]:
         raise InputError(f"The scan has {len(scan.points)} points but {scan.times.size} times.")
+    elif isinstance(scan, CloudScan) and scan.intensities is not None and scan.intensities.shape != (len(scan.points),):
+        raise InputError(f"The scan has {len(scan.points)} points but intensities of shape {scan.intensities.shape}.")
 
 
 def _ranges(scan: RangeScan, count: int | None) -> Floats:

@@ -12,6 +12,7 @@ from lsq_ros.geometry.scalar import add_scaled, pose_at, rotate
 from lsq_ros.geometry.se3_matrix import transform_point
 from lsq_ros.registration.downsampling import spread_indices
 from lsq_ros.registration.target import MIN_POINTS
+from lsq_ros.slam.frontend.preprocessing.colour import ColourView
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
 from lsq_ros.support.jit import compiled
@@ -41,6 +42,8 @@ class Sweep:
         scene_scale: a typical range, in metres. `voxel_size` is the resolution that suits it.
         frame: the sensor's name, and `origin` its (3,) position in the base frame.
         T_middle_stamp: for a sweep that an IMU has deskewed (`by_imu`), the base's pose at the stamp.
+        intensities: a lidar's, (n,); `axis` is the (3,) direction in the base frame about which it spins.
+        colour: the image that goes with a depth camera's `view`.
     """
 
     points: Floats
@@ -55,6 +58,9 @@ class Sweep:
     origin: Floats = field(default_factory=lambda: np.zeros(3))
     T_middle_stamp: Floats = field(default_factory=lambda: np.eye(4))
     by_imu: bool = False
+    intensities: Floats | None = None
+    axis: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
+    colour: ColourView | None = None
 
     @property
     def skewed(self) -> bool:
@@ -99,7 +105,8 @@ class Sweep:
             view = replace(view, pixels=new_index[view.pixels])
         times = None if self.times is None else self.times[kept]
         sample = spread_indices(len(kept), len(self.sample))
-        return replace(self, points=self.points[kept], times=times, sample=sample, view=view)
+        intensities = None if self.intensities is None else self.intensities[kept]
+        return replace(self, points=self.points[kept], times=times, sample=sample, view=view, intensities=intensities)
 
 
 @compiled

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lsq_ros.config.frontend import FrontendConfig
+from lsq_ros.geometry import se3_matrix
+from lsq_ros.registration.cue_fusion import CueFusion
 from lsq_ros.registration.metrics import METRICS, registration_solver
 from lsq_ros.registration.quality import QualityModel, RegistrationResult, assess
 from lsq_ros.registration.surface import Surface, estimate_surface
@@ -40,10 +42,30 @@ class Aligner:
         self._kernel = Kernel(config.kernel, config.kernel_width)
         # A step of one standard deviation gains a larger share of a planar scan's cost, since it has few points.
         self._solvers = {False: registration_solver(config), True: registration_solver(config, cost_tolerance=2e-2)}
+        self._fusion = CueFusion(config) if config.photometric else None
         self._problems: dict[tuple[bool, bool, int], tuple[Graph, list[SweepFactor]]] = {}
 
     def align(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, threshold: float) -> Alignment:
-        """Aligns from a prediction that may leave points about `threshold` metres off."""
+        """Aligns from a prediction that may leave points about `threshold` metres off.
+
+        A camera's colour always takes part. A lidar's intensity is coarser than its ranges, and only fills their gaps.
+        """
+        alignment = self._align_geometry(local_map, sweep, prediction, threshold)
+        degenerate = len(alignment.result.degenerate_directions)
+        has_cue = sweep.colour is not None or (sweep.intensities is not None and degenerate)
+        if self._fusion is None or not has_cue or not alignment.result.information.any():
+            return alignment
+        geometry = alignment.result
+        projector = geometry.null_space_projector
+        start = se3_matrix.reset_along(geometry.T_fixed_moving, prediction.T_odom_base, projector)
+        velocity = _velocity_to(start, prediction, alignment, sweep)
+        levels = local_map.cue(sweep, velocity, start)
+        fused = self._fusion.fuse(replace(geometry, T_fixed_moving=start), levels, prediction.pose_sigma)
+        if fused is None or (sweep.colour is None and len(fused.degenerate_directions) == degenerate):
+            return alignment
+        return Alignment(fused, _velocity_to(fused.T_fixed_moving, prediction, alignment, sweep), fused)
+
+    def _align_geometry(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, threshold: float) -> Alignment:
         points = sweep.points[sweep.sample]
         times = None if sweep.times is None else sweep.times[sweep.sample]
         scan = estimate_surface(points, 0.0, sweep.planar) if self._method == "plane_to_plane" else Surface(points)
@@ -82,3 +104,12 @@ class Aligner:
                 graph.add_correspondences(factor, [0], self._kernel, level)
             self._problems[planar, with_velocity, levels] = graph, factors
         return self._problems[planar, with_velocity, levels]
+
+
+def _velocity_to(T_odom_base: Floats, prediction: Prediction, geometry: Alignment, sweep: Sweep) -> Floats:
+    """The (6,) velocity that a pose implies, along the directions in which deskewing has not measured it."""
+    correction = se3_matrix.local_coordinates(prediction.T_odom_base, T_odom_base)
+    implied = prediction.velocity + correction / prediction.interval
+    if not sweep.skewed:
+        return implied
+    return geometry.velocity + geometry.result.null_space_projector @ (implied - geometry.velocity)

@@ -9,6 +9,7 @@ import numpy as np
 from lsq_ros.factors.variables import vector
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.metrics import Metric
+from lsq_ros.registration.photometric import CueLevel
 from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
@@ -28,6 +29,8 @@ class LocalMap(Protocol):
     def begin(self, sweep: Sweep, on_cells: bool) -> Surface: ...
 
     def match(self, T_odom_base: Floats, points: Floats, stride: int, gate: float) -> Ints: ...
+
+    def cue(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats) -> list[CueLevel]: ...
 
 
 @dataclass(frozen=True, eq=False)
