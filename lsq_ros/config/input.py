@@ -15,6 +15,11 @@ class InputConfig(Section):
         "", description="The topics of more lasers or lidars of the same kind on this robot, with commas between."
     )
     camera_info_topic: str = Field("", description="A depth camera's CameraInfo. If empty, the one beside its images.")
+    use_colour: bool = Field(True, description="Read a depth camera's colour images where there are any.")
+    colour_topic: str = Field(
+        "", description="The colour images, raw or compressed. If empty, the conventional ones beside the depth images."
+    )
+    colour_info_topic: str = Field("", description="Their CameraInfo. If empty, the one beside them.")
     odometry_topic: str = Field(
         "", description="Wheel odometry as nav_msgs/Odometry. If empty, it comes from tf, or in a replay from /odom."
     )

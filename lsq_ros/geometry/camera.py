@@ -28,6 +28,12 @@ class Pinhole:
         x, y = (pixels[..., 0] - self.cx) / self.fx, (pixels[..., 1] - self.cy) / self.fy
         return np.stack([x * depth, y * depth, depth], -1)
 
+    def resized(self, x_scale: float, y_scale: float) -> "Pinhole":
+        """The camera of the image with so many times the pixels each way."""
+        return Pinhole(
+            self.fx * x_scale, self.fy * y_scale, (self.cx + 0.5) * x_scale - 0.5, (self.cy + 0.5) * y_scale - 0.5
+        )
+
 
 def check_camera(camera: Pinhole) -> None:
     """Refuses the zeros that an uncalibrated driver publishes."""

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import product
 from typing import get_args
@@ -12,7 +13,18 @@ import numpy as np
 from lsq_ros.config import Config, load_config
 from lsq_ros.config.frontend import MethodName
 from lsq_ros.evaluation import random_graphs
-from lsq_ros.evaluation.simulator import DepthCamera, Imu, Laser, Lidar, Simulation, Wheels, drifting_keyframes, hall
+from lsq_ros.evaluation.simulator import (
+    DepthCamera,
+    Imu,
+    Laser,
+    Lidar,
+    Simulation,
+    Wheels,
+    drifting_keyframes,
+    hall,
+    marked_tunnel,
+    textured_wall,
+)
 from lsq_ros.evaluation.simulator.devices import Device
 from lsq_ros.factors.bundle import BundleProjection
 from lsq_ros.factors.initial import initialize_breadth_first, initialize_chordal
@@ -22,7 +34,7 @@ from lsq_ros.pipeline.warmup_smoother import warm_up_smoother
 from lsq_ros.registration import register
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.frontend import Frontend
-from lsq_ros.slam.scans import ImuMeasurement, PixelScan, ReadyScan, WheelMeasurement
+from lsq_ros.slam.scans import DepthScan, ImuMeasurement, PixelScan, ReadyScan, WheelMeasurement
 from lsq_ros.solver import Covariance, IncrementalSolver, Solver, SolverConfig, Status, solve_robust
 
 _SMALL_LIDAR = Lidar(mount=(0.0, 0.0, 0.8, 0.0, 0.0, 0.0), columns=180, beams=16)
@@ -51,6 +63,8 @@ def _frontend(device: Device) -> None:
         for scan in scans:
             frontend.process(scan, drive.T_base_sensor)
         frontend.finish()
+    if device.sensor != "laser2d":
+        _appearance(textured_wall(width=160) if device.sensor == "depth" else marked_tunnel())
     frontend = Frontend(config)
     aided = Simulation(hall(), device, wheels=Wheels(rate=20.0), imu=Imu(rate=50.0), skip=2.0, seconds=0.8)
     for event in aided.measurements():
@@ -61,6 +75,15 @@ def _frontend(device: Device) -> None:
             frontend.add_imu(event)
         elif isinstance(event, WheelMeasurement):
             frontend.add_wheel_odometry(event)
+
+
+def _appearance(drive: Simulation) -> None:
+    """Colour through a lens, or intensity where the geometry is degenerate."""
+    frontend = Frontend(load_config(sensor=drive.sensor))
+    for scan in map(drive.scan, range(3)):
+        if isinstance(scan, DepthScan) and scan.colour is not None:
+            scan = replace(scan, colour=replace(scan.colour, lens=("plumb_bob", (1e-3,))))
+        frontend.process(scan, drive.T_base_sensor)
 
 
 def _pixels() -> None:

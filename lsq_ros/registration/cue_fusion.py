@@ -33,6 +33,8 @@ _MIN_FACING_SHARE = 0.04
 # Their cost must rise by this factor when the pose is shifted either way, which that of matched noise does not.
 _MIN_COST_RISE = 1.5
 _MAX_COUNTED_CHI2 = 9.0
+# The factors on the cue's variance that are tried. The last still lets it outvote a direction that is barely seen.
+_INFLATIONS = (1.0, 2.0, 4.0, 8.0, 16.0, 32.0)
 
 
 class CueFusion:
@@ -104,17 +106,19 @@ def _fused(geometry: RegistrationResult, cue: PhotometricFactor, value: Floats, 
     # The exposure is marginalised: along an even ramp of brightness, a shift is the same as an offset.
     by_exposure = np.linalg.solve(gram[6:8, 6:8] + 1e-12 * np.eye(2), gram[6:8, :6])
     information = gram[:6, :6] - gram[:6, 6:8] @ by_exposure
+    gradient = gram[:6, 8] - by_exposure.T @ gram[6:8, 8]
     candidates = _principal_directions(geometry.degenerate_directions, information, cue.moving.points[cue.matched])
     support = np.array([_support(cue, value, twist, by_exposure @ twist) for twist in candidates])
     gained = support > 0
     weak = candidates[~gained]
     strong = np.vstack([geometry.constrained.twists, candidates[gained]])
     coordinates, weak_coordinates = np.split(np.linalg.inv(np.vstack([strong, weak])).T, [len(strong)])
-    along_strong = strong @ (geometry.information + information) @ strong.T
+    cues = (strong @ geometry.information @ strong.T, strong @ information @ strong.T)
+    along_strong, step = _weighed(*cues, coordinates @ value[:6], strong @ gradient, len(geometry.constrained.twists))
     support = np.concatenate([geometry.constrained.support, support[gained]])
     return replace(
         geometry,
-        T_fixed_moving=cue.pose_at(value),
+        T_fixed_moving=cue.pose_at(value) @ se3_matrix.exp(step @ strong),
         information=coordinates.T @ along_strong @ coordinates,
         covariance=strong.T @ np.linalg.inv(along_strong) @ strong,
         degenerate_directions=weak / np.linalg.norm(weak, axis=1, keepdims=True),
@@ -122,6 +126,22 @@ def _fused(geometry: RegistrationResult, cue: PhotometricFactor, value: Floats, 
         constrained=ConstrainedDirections(strong, coordinates, support),
         photometric_inliers=inliers,
     )
+
+
+def _weighed(geometry: Floats, cue: Floats, solved: Floats, gradient: Floats, freedoms: int) -> tuple[Floats, Floats]:
+    """The joint information of two cues, and the step to their joint optimum from the correction `solved`.
+
+    A rolling shutter or a poor calibration moves all pixels alike, which their own errors do not show. It does show
+    as a disagreement with the geometry, so the cue's variance grows until that is down to its degrees of `freedoms`.
+    """
+    cue = cue + 1e-9 * np.eye(len(cue))
+    alone = solved - np.linalg.solve(cue, gradient)
+    for inflation in _INFLATIONS:
+        joint = geometry + cue / inflation
+        optimum = np.linalg.solve(joint, cue @ alone / inflation)
+        if alone @ geometry @ optimum <= freedoms:
+            break
+    return joint, optimum - solved
 
 
 def _principal_directions(twists: Floats, information: Floats, points: Floats) -> Floats:

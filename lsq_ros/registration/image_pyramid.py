@@ -32,7 +32,7 @@ def build_pyramid(pixels: NDArray[np.uint8], camera: Pinhole, lens: Lens | None)
     step = max(round(pixels.shape[1] / _WORKING_WIDTH), 1)
     grey = np.empty((pixels.shape[0] // step, pixels.shape[1] // step), np.float32)
     _average_grey(np.require(pixels, np.uint8, ["C", "W"]).reshape(len(pixels), -1), pixels.shape[2], step, grey)
-    camera = _reduced(camera, step)
+    camera = camera.resized(1 / step, 1 / step)
     if lens is not None:
         raw = grey
         grey = np.empty_like(raw)
@@ -42,15 +42,11 @@ def build_pyramid(pixels: NDArray[np.uint8], camera: Pinhole, lens: Lens | None)
         finer = grey
         grey = np.empty((len(finer) // 2, finer.shape[1] // 2), np.float32)
         _halve(finer, grey)
-        levels.append(ImageLevel(grey, _reduced(levels[-1].camera, 2), levels[-1].noise / 2))
+        levels.append(ImageLevel(grey, levels[-1].camera.resized(0.5, 0.5), levels[-1].noise / 2))
     return levels
 
 
 _distorted_pixels = lru_cache(maxsize=4)(distorted_pixels)
-
-
-def _reduced(camera: Pinhole, step: int) -> Pinhole:
-    return Pinhole(camera.fx / step, camera.fy / step, (camera.cx + 0.5) / step - 0.5, (camera.cy + 0.5) / step - 0.5)
 
 
 def _pixel_noise(channel: NDArray[np.uint8]) -> float:

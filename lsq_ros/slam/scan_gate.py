@@ -1,4 +1,4 @@
-"""Holds scans until their mount, wheel odometry and IMU samples have come, without ever blocking."""
+"""Holds scans until their mount, wheel odometry, IMU samples and colour have come, without ever blocking."""
 
 import logging
 from collections import deque
@@ -7,7 +7,16 @@ import numpy as np
 
 from lsq_ros.config.input import InputConfig
 from lsq_ros.geometry.transform_buffer import TransformBuffer, frame_name
-from lsq_ros.slam.scans import DroppedScan, GyroMeasurement, ImuMeasurement, ReadyScan, Scan, WheelMeasurement
+from lsq_ros.slam.colour_pairing import ColourPairing
+from lsq_ros.slam.scans import (
+    DepthScan,
+    DroppedScan,
+    GyroMeasurement,
+    ImuMeasurement,
+    ReadyScan,
+    Scan,
+    WheelMeasurement,
+)
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 
@@ -18,12 +27,13 @@ _MAX_ODOMETRY_GAP = 2.0  # Seconds across which wheel odometry is still interpol
 _MAX_RATE = 100.0  # Radians a second; no gyro measures more.
 _MAX_IMU_READING = 1e4  # No IMU reads more, even in degrees a second.
 _IMU_MARGIN = 10**7  # Nanoseconds at the end of a sweep over which the last IMU sample may be held.
+_MAX_WARNINGS = 20  # Those about damaged images may all differ.
 _TOPIC_ORIGIN = "origin"
 _TOPIC_BODY = "body"
 
 
 class ScanGate:
-    """Feed it `transforms`, odometry and scans as they come, and call `release` after each.
+    """Feed it `transforms`, `colour`, odometry and scans as they come, and call `release` after each.
 
     Waiting is measured on the scans' own stamps, so a replay and a node decide alike. Wheel odometry is waited for
     once some has come; the first scans wait too if it has a topic, or with `expect_odometry`.
@@ -40,6 +50,7 @@ class ScanGate:
         self._sweep_end: tuple[Scan | None, int] = (None, 0)
         self.transforms = TransformBuffer(30.0 + config.mount_wait + config.odometry_wait)
         self._topic_odometry = TransformBuffer(30.0 + config.mount_wait + config.odometry_wait)
+        self.colour = ColourPairing(expected=config.use_colour and bool(config.colour_topic))
         self._odometry_frame: str | None = None
         self._waiting: deque[Scan] = deque()
         self._expect_odometry = expect_odometry or bool(config.odometry_topic)
@@ -113,10 +124,12 @@ class ScanGate:
                     break
                 released.append(DroppedScan(scan.stamp, self._missing_mount(scan)))
             else:
-                if not full and (self._odometry_is_due(scan.stamp) or self._imu_is_due(scan)):
+                if not full and (
+                    self._odometry_is_due(scan.stamp) or self._imu_is_due(scan) or self._colour_is_due(scan)
+                ):
                     break
                 T_wheel_base = None if self._stream_wheels else self._wheel_pose(scan.stamp)
-                released.append(ReadyScan(scan, T_base_sensor, T_wheel_base))
+                released.append(ReadyScan(self._with_colour(scan), T_base_sensor, T_wheel_base))
             self._waiting.popleft()
         return released
 
@@ -130,6 +143,8 @@ class ScanGate:
             return self._missing_mount(scan)
         if self._imu_is_due(scan):
             return "The IMU has not reached the end of the scan's sweep yet."
+        if self._colour_is_due(scan):
+            return "The depth image's colour has not come yet."
         return f"Wheel odometry {self.config.wheel_frame} → {self._base_frame} has not reached the scan's stamp yet."
 
     @property
@@ -168,6 +183,16 @@ class ScanGate:
         behind = self._waiting[-1].stamp - self._newest_imu
         return self._newest_imu < self._sweep_end[1] - _IMU_MARGIN and behind <= self.config.odometry_wait * 1e9
 
+    def _colour_is_due(self, scan: Scan) -> bool:
+        return isinstance(scan, DepthScan) and self.colour.is_due(scan.stamp, self._waiting[-1].stamp)
+
+    def _with_colour(self, scan: Scan) -> Scan:
+        try:
+            return self.colour.paired(scan, self.transforms) if isinstance(scan, DepthScan) else scan
+        except InputError as error:
+            self._warn_once(f"Depth is used without its colour. {error}")
+            return scan
+
     def _wheel_pose(self, stamp: int) -> Floats | None:
         buffer, origin, body = self._odometry()
         newest = buffer.newest(origin, body)
@@ -187,6 +212,6 @@ class ScanGate:
         return T_wheel_body @ T_body_base
 
     def _warn_once(self, text: str) -> None:
-        if text not in self._said:
+        if text not in self._said and len(self._said) < _MAX_WARNINGS:
             self._said.add(text)
             _log.warning("%s", text)

@@ -99,7 +99,7 @@ def livox_from_bytes(raw: bytes, cdr: bool) -> SimpleNamespace | None:
     step = 20 if cdr else 19
     if (cdr and raw[:2] != b"\0\1") or not -1 <= len(raw) - position - count * step <= (3 if cdr else 0):
         return None
-    dtype = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4")])
+    dtype = np.dtype([("offset_time", "<u4"), ("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("reflectivity", "u1")])
     header = SimpleNamespace(
         stamp=SimpleNamespace(sec=seconds, nanosec=nanoseconds), frame_id=frame.decode(errors="replace")
     )

@@ -1,7 +1,6 @@
 """Sensor messages to scans."""
 
 import logging
-import re
 from operator import attrgetter
 from typing import Any
 
@@ -18,13 +17,14 @@ from lsq_ros.io.messages.depth import (
     camera_for_image,
     compressed_pixels_of,
     distortion_of,
+    names_rectified,
     pinhole_of,
     pixels_of,
     to_metres,
     undistorted,
 )
 from lsq_ros.io.messages.motion import stamp_of
-from lsq_ros.io.messages.point_fields import fields_of, measured_points
+from lsq_ros.io.messages.point_fields import fields_of, measured_returns
 from lsq_ros.io.messages.point_times import MAX_SWEEP_SECONDS, PointTimes
 from lsq_ros.slam.scans import CloudScan, DepthScan, LaserScan
 from lsq_ros.support.arrays import Floats
@@ -34,7 +34,7 @@ _log = logging.getLogger(__name__)
 
 # Metres. Depth cameras work within this range, so a median outside it suggests a wrong scale.
 _PLAUSIBLE_MEDIAN_DEPTH = (0.1, 6.0)
-_LIVOX_POINT = np.dtype([("offset_time", "u4"), ("x", "f4"), ("y", "f4"), ("z", "f4")])
+_LIVOX_POINT = np.dtype([("offset_time", "u4"), ("x", "f4"), ("y", "f4"), ("z", "f4"), ("reflectivity", "u1")])
 
 
 class ScanDecoder:
@@ -69,17 +69,17 @@ class ScanDecoder:
         """A Livox CustomMsg, whose points are messages or already one structured array."""
         points = message.points
         if not isinstance(points, np.ndarray):
-            points = np.fromiter(map(attrgetter("offset_time", "x", "y", "z"), points), _LIVOX_POINT, len(points))
+            points = np.fromiter(map(attrgetter(*_LIVOX_POINT.names or ()), points), _LIVOX_POINT, len(points))
         return self.points(*_header(message), {name: points[name] for name in _LIVOX_POINT.names or ()})
 
     def points(self, stamp: int, frame: str, fields: Fields) -> CloudScan:
         """A cloud given as one array for each field."""
         limits.check_limit(fields["x"].size, limits.MAX_SCAN_POINTS, "points", "The cloud")
         raw = self._times.find(fields)
-        points, times = measured_points(fields, raw.values if raw else None)
+        points, times, intensities = measured_returns(fields, raw.values if raw else None)
         if raw and times is not None:
             times = self._times.after_stamp(raw, times, stamp)
-        return CloudScan(stamp, frame, points, times)
+        return CloudScan(stamp, frame, points, times, intensities)
 
     def laser(self, message: Any) -> LaserScan:
         """A sensor_msgs/LaserScan or MultiEchoLaserScan. `angle_max` is ignored, as drivers often get it wrong."""
@@ -147,9 +147,8 @@ class ScanDecoder:
         return DepthScan(stamp, frame, metres, camera)
 
     def _is_rectified(self) -> bool:
-        """ROS names rectified images image_rect, and raw ones image_raw or image."""
         if self.config.depth_images == "auto":
-            return any(word.startswith("rect") for word in re.split("[/_]", self.config.topic.lower()))
+            return names_rectified(self.config.topic)
         return self.config.depth_images == "rectified"
 
     def _note(self, text: str, level: int = logging.INFO) -> None:

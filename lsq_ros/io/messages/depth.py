@@ -1,6 +1,7 @@
 """Depth images and their cameras."""
 
 import io
+import re
 import struct
 import warnings
 from functools import lru_cache
@@ -107,6 +108,11 @@ def distortion_of(info: Any) -> tuple[str, tuple[float, ...]] | None:
     return (info.distortion_model.lower(), coefficients) if any(coefficients) else None
 
 
+def names_rectified(topic: str) -> bool:
+    """ROS names rectified images image_rect, and raw ones image_raw or image."""
+    return any(word.startswith("rect") for word in re.split("[/_]", topic.lower()))
+
+
 def undistorted(depth: Floats, camera: Pinhole, model: str, coefficients: tuple[float, ...]) -> Floats:
     """The image that a pinhole would take. Pixels are not interpolated, which would invent depths at edges."""
     return np.append(depth.ravel(), np.float32(0))[_undistortion_map(camera, model, coefficients, *depth.shape)]
@@ -115,7 +121,9 @@ def undistorted(depth: Floats, camera: Pinhole, model: str, coefficients: tuple[
 _undistortion_map = lru_cache(maxsize=4)(undistortion_map)
 
 
-def camera_for_image(info: Any, height: int, width: int, raw: bool = False) -> Pinhole:
+def camera_for_image(
+    info: Any, height: int, width: int, raw: bool = False, setting: str = "input.camera_info_topic"
+) -> Pinhole:
     """The camera of images that may have been cropped, binned or resized since. A `raw` image is not rectified."""
     camera = pinhole_of(info, raw)
     roi = info.roi
@@ -123,11 +131,10 @@ def camera_for_image(info: Any, height: int, width: int, raw: bool = False) -> P
     full_height = roi.height or info.height or height
     x_scale = width / full_width
     y_scale = height / full_height
-    if abs(x_scale / y_scale - 1) > 0.05:
+    binned = max(info.binning_y, 1) / max(info.binning_x, 1)
+    if min(abs(x_scale / y_scale / aspect - 1) for aspect in (1.0, binned)) > 0.05:
         raise InputError(
             f"The image is {width}×{height}, but its CameraInfo is for {full_width}×{full_height}. "
-            "Set input.camera_info_topic to this camera's."
+            f"Set {setting} to this camera's."
         )
-    cx = (camera.cx - roi.x_offset + 0.5) * x_scale - 0.5
-    cy = (camera.cy - roi.y_offset + 0.5) * y_scale - 0.5
-    return Pinhole(camera.fx * x_scale, camera.fy * y_scale, cx, cy)
+    return Pinhole(camera.fx, camera.fy, camera.cx - roi.x_offset, camera.cy - roi.y_offset).resized(x_scale, y_scale)

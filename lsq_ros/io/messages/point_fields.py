@@ -13,6 +13,8 @@ from lsq_ros.support.jit import compiled
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 8: "f8", 9: "i8", 10: "u8"}
 # Metres. A larger value is a driver's code for "no return", or garbage.
 _MAX_COORDINATE = 1e9
+# Best first: where a driver gives both, the reflectivity is calibrated for range.
+_INTENSITY_FIELDS = ("reflectivity", "intensity", "intensities", "scalar_intensity", "remission", "i")
 
 
 def fields_of(cloud: Any) -> Fields:
@@ -47,24 +49,38 @@ def fields_of(cloud: Any) -> Fields:
 
 def measured_points(fields: Fields, times: Floats | None) -> tuple[Floats, Floats | None]:
     """The (n, 3) float32 points that are finite and not (0, 0, 0), and their share of the float64 `times`."""
-    columns = np.empty((3, *fields["x"].shape), np.float32)
+    return measured_returns({axis: fields[axis] for axis in "xyz"}, times)[:2]
+
+
+def measured_returns(fields: Fields, times: Floats | None) -> tuple[Floats, Floats | None, Floats | None]:
+    """As `measured_points`, and their (n,) float32 intensities if the cloud has any."""
+    names = ["x", "y", "z", *[name for name in _INTENSITY_FIELDS if name in fields and fields[name].any()][:1]]
+    columns = np.empty((len(names), *fields["x"].shape), np.float32)
     with np.errstate(over="ignore", invalid="ignore"):
-        for column, axis in zip(columns, "xyz", strict=True):
-            column[...] = fields[axis]
+        for column, name in zip(columns, names, strict=True):
+            column[...] = fields[name]
     points = np.empty((fields["x"].size, 3), np.float32)
     kept = np.empty(0 if times is None else len(points))
-    count = _keep_measured(columns.reshape(3, -1), kept if times is None else times, points, kept)
-    return points[:count], None if times is None else kept[:count]
+    columns = columns.reshape(len(names), -1)
+    count = _keep_measured(columns, kept if times is None else times, points, kept)
+    return (
+        points[:count],
+        None if times is None else kept[:count],
+        columns[3, :count].copy() if len(names) > 3 else None,
+    )
 
 
 @compiled
 def _keep_measured(columns: Floats, times: Floats, points: Floats, kept_times: Floats) -> int:
+    """A fourth column is compacted in place."""
     count = 0
     for i in range(columns.shape[1]):
         x, y, z = columns[0, i], columns[1, i], columns[2, i]
         points[count, 0], points[count, 1], points[count, 2] = x, y, z
         if len(times):
             kept_times[count] = times[i]
+        if len(columns) > 3:
+            columns[3, count] = columns[3, i]
         size = abs(x) + abs(y) + abs(z)
         count += (size > 0.0) & (size < _MAX_COORDINATE)  # NaN fails both. No branch, as returns and gaps alternate.
     return count

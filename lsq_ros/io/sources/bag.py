@@ -10,12 +10,14 @@ from typing import Any, cast
 from lsq_ros.config.input import InputConfig
 from lsq_ros.io.bags import Bag, Record
 from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, gyro_of, imu_of, stamp_of
+from lsq_ros.io.messages.colour import ColourDecoder
 from lsq_ros.io.messages.gnss import GnssDecoder
 from lsq_ros.io.messages.observations import observation_of
 from lsq_ros.io.messages.tags import TagDecoder
 from lsq_ros.io.sources import bag_topics as topics
 from lsq_ros.io.sources.bag_survey import BagSurvey
 from lsq_ros.io.sources.source import Event, Measurement, Source
+from lsq_ros.slam.colour_pairing import ArrivedImage
 from lsq_ros.slam.records import Observation
 from lsq_ros.slam.scan_gate import ScanGate
 from lsq_ros.slam.scans import DroppedScan
@@ -60,7 +62,7 @@ class BagSource(Source):
             try:
                 if name in scan_topics:
                     yield from self._decode_scan(record, gate, decoder)
-                elif event := handlers[name](self.bag.decode(record.topic, record.raw)):
+                elif event := handlers[name](self._decode(record)):
                     yield from event if isinstance(event, list) else [event]
             except InputError as error:
                 if name not in warned:
@@ -85,22 +87,46 @@ class BagSource(Source):
             seen = observation_of(message, gate.transforms, config.base_frame)
             return seen if seen.sender else replace(seen, sequence=next(unnumbered))
 
+        colour = ColourDecoder(config.colour_topic)
+        for _, info in self.bag.decoded([config.colour_info_topic], 1):
+            colour.set_camera(info)
+
+        def add_colour(message: Any) -> None:
+            gate.colour.add(ArrivedImage(stamp_of(message), message.header.frame_id, partial(colour.decode, message)))
+
+        def set_cameras(info: Any) -> None:
+            decoder.set_camera(info)
+            if config.colour_info_topic == config.camera_info_topic:
+                colour.set_camera(info)
+
         return {
             **dict.fromkeys(self.survey.moving_tf, add_transforms),
             **dict.fromkeys(self.survey.landmark_topics, observe),
-            config.camera_info_topic: decoder.set_camera,
+            config.colour_topic: add_colour,
+            config.colour_info_topic: colour.set_camera,
+            config.camera_info_topic: set_cameras,
             config.odometry_topic: partial(feed_odometry, gate),
             config.gnss_topic: partial(
                 GnssDecoder(config).fix, transforms=gate.transforms, base_frame=config.base_frame
             ),
         }
 
+    def _decode(self, record: Record) -> Any:
+        """If the scans have no stamps, they and their colour images get the times of recording."""
+        message = self.bag.decode(record.topic, record.raw)
+        config = self.survey.config
+        if self.survey.unstamped and record.topic.name in (
+            config.topic,
+            config.colour_topic,
+            *config.extra_topic_names,
+        ):
+            message.header.stamp.sec, message.header.stamp.nanosec = divmod(record.time, 10**9)
+        return message
+
     def _decode_scan(self, record: Record, gate: ScanGate, decoder: ScanDecoder) -> Iterator[DroppedScan]:
         stamp = record.time
         try:
-            message = self.bag.decode(record.topic, record.raw)
-            if self.survey.unstamped:
-                message.header.stamp.sec, message.header.stamp.nanosec = divmod(record.time, 10**9)
+            message = self._decode(record)
             stamp = stamp_of(message)
             gate.add_scan(decoder.decode(message))
         except InputError as error:

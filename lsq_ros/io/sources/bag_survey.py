@@ -65,7 +65,7 @@ class BagSurvey:
             "imu_topic": self._choose_imu(config),
             "gnss_topic": self._choose_gnss(config),
         }
-        self.config = config.model_copy(update=chosen)
+        self.config = config.model_copy(update=chosen | self._choose_colour(config))
 
     def add_static_transforms(self, gate: ScanGate) -> None:
         """Adds all of /tf_static, which holds from the start wherever in the bag it was recorded."""
@@ -101,6 +101,7 @@ class BagSurvey:
             found["stamps"] = "the times of recording, because the scans' header stamps are zero"
         if topics.sensor_of(self.scans) == "depth":
             found["intrinsics"] = config.intrinsics or config.camera_info_topic
+            found["colour"] = config.colour_topic or "none"
         return found | self.unplaced
 
     def _read_tree(self, config: InputConfig) -> TransformBuffer:
@@ -159,6 +160,16 @@ class BagSurvey:
         if topics.sensor_of(self.scans) != "depth" or config.intrinsics:
             return ""
         return topics.choose_camera_info(self.bag, self.scans, config.camera_info_topic).name
+
+    def _choose_colour(self, config: InputConfig) -> dict[str, str]:
+        """Without a CameraInfo, colour is still used if it is in the depth images' frame."""
+        chosen = {"colour_topic": "", "colour_info_topic": ""}
+        wanted = config.use_colour and topics.sensor_of(self.scans) == "depth"
+        if wanted and (images := topics.choose_colour_images(self.bag, self.scans, config.colour_topic)):
+            chosen["colour_topic"] = images.name
+            with suppress(*() if config.colour_info_topic else (InputError,)):
+                chosen["colour_info_topic"] = topics.choose_camera_info(self.bag, images, config.colour_info_topic).name
+        return chosen
 
     def _choose_odometry(self, config: InputConfig) -> str:
         if not config.use_wheel_odometry or (self.wheels_in_tf and not config.odometry_topic):

@@ -6,6 +6,7 @@ from os.path import commonprefix
 from lsq_ros.io.bags import Bag, Topic
 from lsq_ros.io.bags.serialization import TF_TYPES, is_livox
 from lsq_ros.io.bags.storage import topic_name
+from lsq_ros.io.colour_topics import camera_info_beside, choose_colour
 from lsq_ros.io.messages.depth import is_depth_encoding
 from lsq_ros.slam.scans import Sensor
 from lsq_ros.support.errors import InputError
@@ -99,8 +100,7 @@ def choose_camera_info(bag: Bag, images: Topic, wanted: str) -> Topic:
     if wanted:
         return named_topic(bag, wanted, CAMERA_INFO)
     infos = [topic for topic in bag.topics.values() if topic.type == CAMERA_INFO and topic.count]
-    folder = re.sub(r"/compressed(Depth)?$", "", images.name).rpartition("/")[0]
-    matches = [topic for topic in infos if topic.name == f"{folder}/camera_info"]
+    matches = [topic for topic in infos if topic.name == camera_info_beside(images.name)]
     matches = matches or [topic for topic in infos if first_frame(bag, topic) == first_frame(bag, images)]
     if not matches:
         raise InputError(
@@ -108,6 +108,25 @@ def choose_camera_info(bag: Bag, images: Topic, wanted: str) -> Topic:
             f"or name a topic with --set input.camera_info_topic=TOPIC. Its topics:\n{bag.listing()}"
         )
     return max(matches, key=lambda topic: len(commonprefix([topic.name, images.name])))
+
+
+def choose_colour_images(bag: Bag, depth: Topic, wanted: str) -> Topic | None:
+    """The named colour topic, else the conventional one, else the only one in the depth images' frame."""
+    if wanted:
+        topic = named_topic(bag, wanted)
+        if topic.type not in (IMAGE, COMPRESSED_IMAGE):
+            raise InputError(f"{topic.name} is a {topic.type}, not colour images. The bag's topics:\n{bag.listing()}")
+        return topic
+    images = {
+        name: topic
+        for name, topic in bag.topics.items()
+        if topic.type in (IMAGE, COMPRESSED_IMAGE) and topic.count and topic is not depth
+    }
+    if name := choose_colour(depth.name, images):
+        return images[name]
+    coloured = [topic for name, topic in images.items() if re.search("rgb|colou?r", name) and "depth" not in name]
+    aligned = [topic for topic in coloured if first_frame(bag, topic) == first_frame(bag, depth)]
+    return aligned[0] if len(aligned) == 1 else None
 
 
 def named_topic(bag: Bag, name: str, kind: str = "") -> Topic:

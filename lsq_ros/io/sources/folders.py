@@ -3,6 +3,7 @@
 import logging
 import os
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import islice
@@ -16,11 +17,13 @@ from lsq_ros.io.cells import SPACE
 from lsq_ros.io.clouds import READERS, SHARED_SUFFIXES, read_fields
 from lsq_ros.io.clouds.raw import detect_columns
 from lsq_ros.io.messages import ScanDecoder
+from lsq_ros.io.messages.colour import aligned_image, read_colour_image
 from lsq_ros.io.messages.depth import read_depth_image
 from lsq_ros.io.sources.source import Event, Source
 from lsq_ros.io.stamp_order import warn_of_restart
 from lsq_ros.io.tables import read_rows
 from lsq_ros.io.text import in_natural_order, parse_stamp, read_lines
+from lsq_ros.slam.colour_pairing import max_skew
 from lsq_ros.slam.scans import DroppedScan, ReadyScan, Scan
 from lsq_ros.support.errors import InputError
 
@@ -34,7 +37,7 @@ _INTRINSICS_FILES = ("camera-intrinsics.txt", "intrinsics.txt")
 # The TUM RGB-D data set's default camera, and its depth units a metre.
 _TUM_INTRINSICS = "525 525 319.5 239.5"
 _TUM_SCALE = 5000.0
-_IMAGE_NAME = re.compile(r"\.(png|pgm|tiff?)\b", re.IGNORECASE)
+_IMAGE_NAME = re.compile(r"\.(png|pgm|ppm|jpe?g|tiff?)\b", re.IGNORECASE)
 _STAMP_AND_FILE = re.compile(r"""["']?([-+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?)["']?[\s,;|]+["']?(.*?)["']?[\s,;|]*""", re.I)
 # Seconds or a smaller unit since 1970. nuScenes puts the sensor's name before it.
 _STAMP_IN_NAME = re.compile(r"(?:.*__)?([1-8]\d{8,18}(?:\.\d+)?)(?:\.pcd)?")
@@ -82,23 +85,37 @@ class ScanFolderSource(_FileSource):
 
 
 class DepthFolderSource(_FileSource):
-    """The images that depth.txt lists, each after its stamp."""
+    """The images that depth.txt lists, each after its stamp, with the aligned colour images of rgb.txt."""
 
     sensor = "depth"
 
     def __init__(self, listing: Path, config: InputConfig) -> None:
         config = _with_folder_camera(listing, config)
-        decoder = ScanDecoder(config)
-        super().__init__(
-            listing.parent,
-            *_read_listing(listing),
-            lambda stamp, file: decoder.depth_image(stamp, "camera", read_depth_image(file, file)),
-        )
+        self._decoder = ScanDecoder(config)
+        stamps, files = _read_listing(listing)
+        self._colours = _colour_files(listing, stamps) if config.use_colour else {}
+        self._warned = False
+        super().__init__(listing.parent, stamps, files, self._read_pair)
         self._description = {
             "scans": f"{self.count} depth images",
             "intrinsics": config.intrinsics,
             "depth scale": f"{config.depth_scale or 1000:g} units a metre",
         }
+        if self._colours:
+            self._description["colour"] = f"rgb.txt, for {len(self._colours)} of the depth images"
+
+    def _read_pair(self, stamp: int, file: Path) -> Scan:
+        scan = self._decoder.depth_image(stamp, "camera", read_depth_image(file, file))
+        if stamp not in self._colours:
+            return scan
+        colour_stamp, path = self._colours[stamp]
+        try:
+            return replace(scan, colour=aligned_image(colour_stamp, read_colour_image(path, path), scan))
+        except InputError as error:
+            if not self._warned:
+                self._warned = True
+                _log.warning("Depth is used without its colour where that is bad. The first: %s", error)
+            return scan
 
 
 def find_file(folder: Path, *names: str) -> Path | None:
@@ -196,6 +213,28 @@ def _read_listing(listing: Path) -> tuple[list[int], list[Path]]:
         raise InputError(f"{listing} lists no images. Each line needs a time in seconds and an image's name.")
     warn_of_restart(listing, np.array(stamps), lines)
     return stamps, files
+
+
+def _colour_files(depth_listing: Path, depth_stamps: list[int]) -> dict[int, tuple[int, Path]]:
+    """For each depth image's stamp, the stamp and file of the nearest colour image, if that is near enough."""
+    listing = find_file(depth_listing.parent, "rgb.txt")
+    if listing is None:
+        return {}
+    try:
+        images = sorted(zip(*_read_listing(listing), strict=True))
+    except InputError as error:
+        raise InputError(f"{error} To go without colour, set input.use_colour=false.") from None
+    stamps = [stamp for stamp, _ in images]
+    skew = max_skew(int(np.median(np.diff(depth_stamps))) if len(depth_stamps) > 1 else 0)
+    pairs = {}
+    for stamp in depth_stamps:
+        after = bisect_left(stamps, stamp)
+        offset, image = min((abs(image[0] - stamp), image) for image in images[max(after - 1, 0) : after + 1])
+        if offset <= skew:
+            pairs[stamp] = image
+    if not pairs:
+        _log.warning("No image in %s is stamped near a depth image, so there is no colour.", listing)
+    return pairs
 
 
 def _with_folder_camera(listing: Path, config: InputConfig) -> InputConfig:

@@ -20,6 +20,7 @@ from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Mailbox
+from lsq_ros.nodes.frontend.colour_subscription import ColourSubscription
 from lsq_ros.nodes.frontend.odom_link import OdomLink
 from lsq_ros.nodes.frontend.scan_subscription import ScanSubscription, camera_info_topic, queue_size
 from lsq_ros.slam.records import TagObservation
@@ -57,6 +58,8 @@ class ScanFeed:
         self._released_at = time.monotonic()
         self._waiting_for = ""
         self._scans_to_skip: Counter[str] = Counter()
+        self._colour: ColourSubscription | None = None
+        self._newest_stamp: int | None = None
         self.wakes_on_samples = False
 
     def subscribe(self) -> None:
@@ -69,6 +72,8 @@ class ScanFeed:
         self._listen(TFMessage, "/tf", self._add_transforms, qos.reliable(1000))
         if config.ros.sensor == "depth":
             self._listen(CameraInfo, camera_info_topic(config), self._decoder.set_camera, qos.best_effort(5))
+            if config.input.use_colour:
+                self._colour = ColourSubscription(self._node, self._subscriptions[0].topic, self._wake)
         if config.input.odometry_topic:
             self._listen(
                 Odometry, config.input.odometry_topic, partial(feed_odometry, self._gate), qos.best_effort(200)
@@ -104,7 +109,8 @@ class ScanFeed:
         yield from self._tags
         self._tags.clear()
         for arrival, message in scans:
-            self._arrivals[stamp_of(message)] = arrival
+            self._newest_stamp = stamp_of(message)
+            self._arrivals[self._newest_stamp] = arrival
             if len(self._arrivals) > _MAX_TIMED_SCANS:
                 del self._arrivals[next(iter(self._arrivals))]
             try:
@@ -112,6 +118,8 @@ class ScanFeed:
             except InputError as error:
                 yield DroppedScan(stamp_of(message), str(error))
             self._wake()
+        for image in self._colour.take(self._newest_stamp) if self._colour else ():
+            self._gate.colour.add(image)
         for released in self._gate.release():
             if isinstance(released, ReadyScan):
                 self._released_at = time.monotonic()

@@ -1,6 +1,5 @@
 """The subscription to the sensor: it matches the publishers' type and reliability, and diagnoses a silent topic."""
 
-import re
 import time
 from collections.abc import Callable
 from typing import Any
@@ -11,6 +10,7 @@ from sensor_msgs.msg import CompressedImage, Image, LaserScan, MultiEchoLaserSca
 
 from lsq_ros.config import Config
 from lsq_ros.io.bags.serialization import is_livox, livox_from_bytes
+from lsq_ros.io.colour_topics import camera_info_beside
 from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode
@@ -37,8 +37,7 @@ def scan_topic(config: Config) -> str:
 
 
 def camera_info_topic(config: Config) -> str:
-    folder, slash, _ = re.sub("/compressed(Depth)?$", "", scan_topic(config)).rpartition("/")
-    return config.input.camera_info_topic or f"{folder}{slash}camera_info"
+    return config.input.camera_info_topic or camera_info_beside(scan_topic(config))
 
 
 def queue_size(config: Config) -> int:

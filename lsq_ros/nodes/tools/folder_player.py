@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 from rclpy.duration import Duration
-from sensor_msgs.msg import CameraInfo
+from sensor_msgs.msg import CameraInfo, Image
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros.io.sources import Source
@@ -16,7 +16,7 @@ from lsq_ros.nodes.frontend.scan_subscription import SENSOR_TOPICS
 from lsq_ros.nodes.tools.peer import Peer
 from lsq_ros.nodes.tools.playback_clock import PlaybackClock
 from lsq_ros.nodes.tools.player import DELIVERY_SECONDS, MATCHING_SECONDS, QUEUE_DEPTH
-from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_depth_image, to_point_cloud
+from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_colour_image, to_depth_image, to_point_cloud
 from lsq_ros.slam.scans import CloudScan, DepthScan, DroppedScan, ReadyScan
 from lsq_ros.support.errors import InputError
 
@@ -48,6 +48,8 @@ class FolderPlayer:
         self._scans = peer.node.create_publisher(SENSOR_TOPICS[source.sensor][0], scan_topic(source), profile)
         if source.sensor == "depth":
             self._camera = peer.node.create_publisher(CameraInfo, "/depth/camera_info", profile)
+            if "colour" in source.describe():
+                self._colours = peer.node.create_publisher(Image, "/color/image_raw", profile)
         mount = to_transform(0, "base_link", _SENSOR_FRAME, np.eye(4))
         peer.node.create_publisher(TFMessage, "/tf_static", qos.latched()).publish(TFMessage(transforms=[mount]))
         self.published: Counter[str] = Counter()
@@ -71,6 +73,8 @@ class FolderPlayer:
     def _publish(self, scan: CloudScan | DepthScan) -> None:
         self._clock.sleep_until(scan.stamp)
         if isinstance(scan, DepthScan):
+            if scan.colour is not None:
+                self._colours.publish(to_colour_image(scan.colour, _SENSOR_FRAME))
             image = to_depth_image(scan, _SENSOR_FRAME)
             self._camera.publish(to_camera_info(image.header, scan.camera, image.height, image.width))
             self._scans.publish(image)

@@ -12,10 +12,9 @@ from lsq_ros.slam.records import GnssFix
 
 
 def to_point_cloud(scan: scans.CloudScan, frame: str) -> PointCloud2:
-    header = to_header(scan.stamp, frame)
-    if scan.times is None:
-        return to_cloud(header, scan.points)
-    return to_cloud(header, np.column_stack([scan.points, scan.times]), ("x", "y", "z", "time"))
+    extras = {name: each for name, each in (("time", scan.times), ("intensity", scan.intensities)) if each is not None}
+    columns = np.column_stack([scan.points, *extras.values()])
+    return to_cloud(to_header(scan.stamp, frame), columns, ("x", "y", "z", *extras))
 
 
 def to_laser_scan(scan: scans.LaserScan, frame: str, laser: Laser) -> LaserScan:
@@ -56,6 +55,14 @@ def to_depth_image(scan: scans.DepthScan, frame: str) -> Image:
     height, width = scan.depth.shape
     image = Image(header=to_header(scan.stamp, frame), height=height, width=width, encoding="16UC1", step=2 * width)
     image.data = packed(np.rint(scan.depth * 1000).astype("<u2").view(np.uint8), "B")
+    return image
+
+
+def to_colour_image(colour: scans.ColourImage, frame: str) -> Image:
+    height, width, channels = colour.pixels.shape
+    layout = {"height": height, "width": width, "encoding": "rgb8" if channels == 3 else "mono8"}
+    image = Image(header=to_header(colour.stamp, frame), step=channels * width, **layout)
+    image.data = packed(colour.pixels, "B")
     return image
 
 
