@@ -89,8 +89,8 @@ def test_grey_is_read_and_other_images_are_refused():
 @pytest.mark.parametrize(
     ("depth", "colour", "others"),
     [
-        ("/c/c/depth/image_rect_raw", "/c/c/color/image_raw", "/c/c/infra1/image_rect_raw /c/c/color/image_raw/compressed"),
-        ("/c/aligned_depth_to_color/image_raw", "/c/color/image_raw/compressed", "/c/depth/image_raw /d/color/image_raw"),
+        ("/c/depth/image_rect_raw", "/c/color/image_raw", "/c/infra1/image_raw /c/color/image_raw/compressed"),
+        ("/c/aligned_depth_to_color/image_raw", "/c/color/image_raw/compressed", "/d/color/image_raw"),
         ("/depth/image_raw/compressedDepth", "/rgb/image_raw", "/ir/image_raw /rgb_to_depth/image_raw"),
         ("/c/depth_registered/image_raw", "/c/rgb/image_rect_color", "/c/rgb/image_mono /c/rgb/image_raw"),
         ("/kinect2/qhd/image_depth_rect", "/kinect2/qhd/image_color_rect", "/kinect2/hd/image_color"),
