@@ -100,8 +100,8 @@ def describe_run(summary: dict[str, Any], output: Path) -> str:
     table = format_table([*rows, ("report", str(output / "report.html"))])
     if "sound" not in summary:
         return table
-    sentence, details = verdict_of(summary)
-    return "\n".join([table, "", sentence, *(f"  {line}" for line in details)])
+    sentence, reasons = verdict_of(summary)
+    return "\n".join([table, "", sentence, *(f"  {line}" for line in reasons)])
 
 
 def _read_pose(text: str) -> Floats:

@@ -62,7 +62,7 @@ class FrontendNode(ManagedNode):
     def diagnose(self) -> DiagnosticStatus:
         last = self._last
         sender = self._sender
-        values = {
+        values: dict[str, object] = {
             "scans": self._statuses.total(),
             "dropped": self._feed.scans.dropped,
             **{status: self._statuses[status] for status in ("refused", "lost", "degenerate")},

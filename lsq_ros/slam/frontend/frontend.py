@@ -47,6 +47,10 @@ class Frontend:
         counts: scans by status, `irregular_stamps` (repeated or swapped) and `clock_jumps`.
     """
 
+    # The last scan that was tracked, and its result.
+    _last: TrackedScan | None
+    _last_result: FrontendResult | None
+
     def __init__(self, config: Config, trajectory: int | None = None, robot: str = "") -> None:
         self._config = config.frontend
         self._robot = robot
@@ -139,9 +143,8 @@ class Frontend:
     def _start(self, trajectory: int) -> None:
         self._odometer = Odometer(self._config, self._smoother, self._monitor, self.counts)
         self._keyframes = KeyframeChain(trajectory, self._robot)
-        # The last scan that was tracked, and its result.
-        self._last: TrackedScan | None = None
-        self._last_result: FrontendResult | None = None
+        self._last = None
+        self._last_result = None
 
     def _next_trajectory(self) -> NewKeyframe:
         """Returns the old one's first keyframe if that is still owed."""

@@ -138,7 +138,7 @@ class KeyframeChain:
         return Constraint(*name, kind, self.latest.stamp, source, self.key, T_source_target, information)
 
     def _reset_covariance(self) -> None:
-        self._carried = np.zeros((6, 6))
-        self._unverified = np.zeros((6, 6))
-        self._unverified_steps = 0
+        self._carried: Floats = np.zeros((6, 6))
+        self._unverified: Floats = np.zeros((6, 6))
+        self._unverified_steps: int = 0
         self._broken = False

@@ -40,7 +40,7 @@ class ImuCheck(SensorCheck):
         self._turns = Stretches(_STRETCH)
         self._disagreeing = 0
         self._scale = 1.0
-        self._rotation = np.eye(3)
+        self._rotation: Floats = np.eye(3)
         self._force_scale = 0.0  # Until the accelerometer has shown gravity.
 
     def before_scan(self, stamp: int) -> None:

@@ -67,8 +67,8 @@ class Inertial:
     def __init__(self, config: FrontendConfig) -> None:
         self.config = config
         self.samples = Samples(6)
-        self.rate_gain = np.eye(3)
-        self.force_gain = np.eye(3)
+        self.rate_gain: Floats = np.eye(3)
+        self.force_gain: Floats = np.eye(3)
         self.noise_scale = 1.0
         self.use_force = False
         self._latest = ImuMeasurement(0, np.zeros(3))
@@ -109,8 +109,8 @@ class Inertial:
 
     def predict(self, window: Window, imu: InertialStep) -> tuple[Floats, Floats]:
         """The 4×4 pose and the (3,) velocity after a `full` step."""
-        state = (window.value(name) for name in ("pose", "velocity"))
-        pose, velocity = imu.preintegrated.predict(*state, None, window.value("gravity"), self._T_base_imu)
+        pose, velocity, gravity = map(window.value, ("pose", "velocity", "gravity"))
+        pose, velocity = imu.preintegrated.predict(pose, velocity, None, gravity, self._T_base_imu)
         return se3_matrix.from_value(pose), velocity
 
     def add_factor(self, window: Window, before: int, imu: InertialStep, velocity: Floats | None) -> int:
@@ -156,7 +156,8 @@ class Inertial:
             return None
         bias = window.value("imu bias") if "imu bias" in window else np.zeros(6)
         seconds, forces, rates = self._intervals(first, last, planar)
-        lever = np.zeros(3)
+        lever: Floats = np.zeros(3)
+        velocity: Floats
         if "velocity" in window:
             R_base_odom = window.T_odom_base[:3, :3].T
             velocity = R_base_odom @ window.value("velocity")

@@ -75,8 +75,8 @@ class Wheels:
         self.samples = Samples(3)
         self.gain = 1.0 + 0j
         self.turn_gain = 1.0
-        self.noise_scale = np.ones(3)
-        self.jitter_scale = np.ones(3)
+        self.noise_scale: Floats = np.ones(3)
+        self.jitter_scale: Floats = np.ones(3)
         self.doubted = np.zeros(3, bool)
         self._stated_sigma = (0.0, 0.0)
         self.restart()
