@@ -64,7 +64,7 @@ def mixed_run(seed: int) -> tuple[sim.Simulation, str]:
         faults += [{"wheel_clock": pick(37.0, 5.0, -5.0, 0.3)}, {"wheel_reset": when}]
         faults += [{"slip": (when, when + rng.uniform(1, 3), pick(0.0, 2.0))}, {"mount_yaw": pick(180.0, 90.0, 20.0)}]
     if with_imu:
-        faults += [pick({"gyro_scale": 57.3}, {"accelerometer_scale": 1 / 9.81}, {"imu_clock": pick(37.0, -0.1)})]
+        faults += [pick({"gyro_scale": 57.3}, {"accelerometer_scale": 1 / 9.81}, {"imu_clock": pick(37.0, -0.15)})]
     fault = pick(*faults)
     drive = sim.Simulation(
         scene,

@@ -16,7 +16,8 @@ from lsq_ros.slam.frontend.keyframes import TrackedScan
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.preprocessing.timeline import Timeline
 from lsq_ros.slam.frontend.result import Extrapolation
-from lsq_ros.slam.frontend.smoother.smoother import Forecast, Smoother
+from lsq_ros.slam.frontend.smoother.forecast import Forecast
+from lsq_ros.slam.frontend.smoother.smoother import Smoother
 from lsq_ros.slam.frontend.smoother.wheels import AXES, WheelStep
 from lsq_ros.slam.frontend.smoother.window import Timing
 from lsq_ros.slam.frontend.tracking.tracker import Track, Tracker

@@ -13,7 +13,9 @@ from lsq_ros.slam.frontend.smoother.samples import Samples
 from lsq_ros.support.arrays import Floats
 
 # Seconds. A smaller offset is corrected, but is too common and too harmless to report.
-_MIN_REPORTED_OFFSET = 0.05
+_MIN_REPORTED_OFFSET = 0.12
+# Seconds. A larger correction spoils what was learned from the sensor before it.
+_MAX_HARMLESS_CORRECTION = 0.05
 # The clock is checked after this many steps, and half as often each time that it was right, down to the second.
 _FIRST_CHECK_STEPS = 10
 _MAX_CHECK_STEPS = 40
@@ -63,7 +65,7 @@ class SensorCheck(ABC):
 
     def _set_clock(self, offset: float) -> None:
         was_reported = abs(self._samples.clock_offset) >= _MIN_REPORTED_OFFSET
-        if abs(offset - self._samples.clock_offset) >= _MIN_REPORTED_OFFSET:
+        if abs(offset - self._samples.clock_offset) > _MAX_HARMLESS_CORRECTION:
             self._start_over()
         self._samples.clock_offset = offset
         self._check_steps = _FIRST_CHECK_STEPS

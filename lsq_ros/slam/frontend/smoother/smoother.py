@@ -1,7 +1,7 @@
 """Predicts the state at each scan from everything else, and then takes the scan in."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +11,11 @@ from lsq_ros.factors.gaussian import Prior
 from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration import RegistrationResult
-from lsq_ros.registration.quality import lone_object_sigma, with_added_variance
+from lsq_ros.registration.quality import lone_object_sigma
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
-from lsq_ros.slam.frontend.smoother.inertial import Inertial, InertialStep
+from lsq_ros.slam.frontend.smoother.degeneracy import Degeneracy
+from lsq_ros.slam.frontend.smoother.forecast import Forecast
+from lsq_ros.slam.frontend.smoother.inertial import Inertial
 from lsq_ros.slam.frontend.smoother.landmarks import Landmarks
 from lsq_ros.slam.frontend.smoother.motion_model import MotionModel
 from lsq_ros.slam.frontend.smoother.wheels import AXES, Wheels, WheelStep
@@ -29,62 +31,12 @@ _PLANAR_INFORMATION = np.diag([0.0, 0.0, 1e8, 1e8, 1e8, 0.0])
 # A direction teaches the wheels' noise only if a moving object could shift it by less than this many metres.
 # Wheels that were doubted for such an object could no longer overrule it.
 _MAX_TEACHING_SIGMA = 0.015
-# Metres: far below any registration's error.
-_NEGLIGIBLE_SIGMA = 1e-4
+# Metres. A pose that is less certain has nothing left to remember, and would soon exhaust the precision of H.
+_MAX_POSE_SIGMA = 30.0
 # With a velocity known to this many m/s, IMU deskewing is good to a few millimetres and needs no correction.
 _DESKEWED_VELOCITY_SIGMA = 0.05
 # Beyond this multiple of its stated noise, the IMU deskews worse than a constant velocity does.
 _MAX_DESKEWING_NOISE_SCALE = 100.0
-
-
-@dataclass(frozen=True, eq=False)
-class Forecast:
-    """The window with the state at a sweep's middle added, and solved with all factors but the scan's.
-
-    Attributes:
-        sweep: the sweep, deskewed by the IMU if that is used.
-        covariance: 6×6, of `T_odom_base` against the local map.
-        step: the (6,) twist that leads there from `T_odom_last`.
-        velocity: the (6,) twist by which `sweep` is still to be deskewed, with its `velocity_sigma`.
-        wheels: the wheels' step if it is a factor, and `imu` likewise.
-        has_landmarks: tags or reflectors will measure the pose once the scan is in.
-    """
-
-    window: Window
-    timing: Timing
-    sweep: Sweep | None
-    T_odom_base: Floats
-    covariance: Floats
-    T_odom_last: Floats
-    step: Floats
-    velocity: Floats
-    velocity_sigma: Floats
-    wheels: WheelStep | None = None
-    imu: InertialStep | None = None
-    imu_factor: int | None = None
-    has_landmarks: bool = False
-
-    @property
-    def has_sensors(self) -> bool:
-        """Whether more than the motion model went into it."""
-        return self.wheels is not None or self.imu is not None
-
-    @property
-    def dead_reckons(self) -> bool:
-        """Whether a sensor measured the translation."""
-        return self.wheels is not None or (self.imu is not None and self.imu.full)
-
-    @property
-    def knows_travel(self) -> bool:
-        """Whether there is something better to follow than a direction that only a few points support."""
-        return self.dead_reckons or self.has_landmarks
-
-    def weigh(self, scan: RegistrationResult) -> RegistrationResult:
-        """A registration as the factor that it is beside this forecast: a few points may be of a passer-by."""
-        if not self.knows_travel or scan.constrained is None:
-            return scan
-        sigma = lone_object_sigma(scan)
-        return with_added_variance(scan, sigma**2) if sigma.max(initial=0.0) > _NEGLIGIBLE_SIGMA else scan
 
 
 class Estimate(NamedTuple):
@@ -95,6 +47,7 @@ class Estimate(NamedTuple):
     twist_covariance: Floats
     covariance: Floats
     added_covariance: Floats
+    unmeasured_twist_covariance: Floats
 
 
 class Smoother:
@@ -121,7 +74,7 @@ class Smoother:
         self.window = Window()
         self.motion_model.start(self.window, T_odom_base, twist)
         self._covariance = self.window.covariance("pose", "twist")
-        self._degenerate = np.zeros((6, 6))
+        self._degeneracy = Degeneracy()
 
     def is_jump(self, wheels: WheelStep, timing: Timing) -> bool:
         """Whether no robot could have made this step, so that the odometry was reset or has skipped."""
@@ -203,6 +156,7 @@ class Smoother:
             if len(embed) == 3:
                 registered[2:5] = 0.0  # Its height and tilt came from the forecast, and could drift with it.
             window.graph.add_factor(Prior(SE3), [window.keys["pose"]], registered, information)
+            self._degeneracy.hold(forecast, degenerate)
             if surprising:
                 start = se3_matrix.reset_along(scan.T_fixed_moving, forecast.T_odom_base, scan.null_space_projector)
                 window.graph.set_value(window.keys["pose"], se3_matrix.to_value(start))
@@ -211,7 +165,7 @@ class Smoother:
 
         T_odom_base = window.T_odom_base
         covariance = window.covariance("pose", "twist")
-        added = self._added_covariance(forecast, covariance[:6, :6], degenerate)
+        added = self._degeneracy.advance(forecast, degenerate, self._covariance[:6, :6], covariance[:6, :6])
         self._learn(forecast, scan)
         window.forget("last pose", "last wheel jitter")
         if overruled is not forecast:
@@ -220,8 +174,9 @@ class Smoother:
                     sensor.distrust()
         self.window = window
         self._covariance = covariance
-        self._degenerate = degenerate
-        return Estimate(T_odom_base, window.value("twist"), covariance[6:, 6:], covariance[:6, :6], added)
+        unmeasured = self._degeneracy.twist_covariance
+        twist_covariance = covariance[6:, 6:] + unmeasured
+        return Estimate(T_odom_base, window.value("twist"), twist_covariance, covariance[:6, :6], added, unmeasured)
 
     def slide(self, degenerate: Floats | None = None, renewed: float = 0.0) -> None:
         """Marginalises the older state.
@@ -229,10 +184,13 @@ class Smoother:
         Along the directions that the 6×6 projector `degenerate` selects, the local map is built from the estimate and
         so shares its error. When the share `renewed` of the map is new, the error against the map shrinks by as much.
         """
+        if self._covariance.diagonal()[:6].max() > _MAX_POSE_SIGMA**2:
+            self.start(self.window.T_odom_base, self.window.value("twist"))
+            return
         if degenerate is not None and renewed and degenerate.any() and not self.landmarks:
             scaling = np.eye(12)
             scaling[:6, :6] -= renewed * degenerate
-            self.window.scale_pose_error(scaling[:6, :6])
+            self.window.scale_pose_error(scaling[:6, :6], math.sqrt(self._covariance.diagonal()[:6].max()))
             self._covariance = scaling @ self._covariance @ scaling.T
         self.window.slide()
 
@@ -261,29 +219,6 @@ class Smoother:
         elif imu is not None:
             step[3:] = imu.rotation
         return window.T_odom_base @ se3_matrix.exp(step), step / timing.seconds
-
-    def _added_covariance(self, forecast: Forecast, covariance: Floats, degenerate: Floats) -> Floats:
-        """What a step adds to the pose's 6×6 covariance along the directions that the projector selects."""
-        added = np.zeros((6, 6))
-        if not (degenerate.any() or self._degenerate.any()):
-            return added
-        window = forecast.window
-        carry = se3_matrix.adjoint(se3_matrix.between(window.T_odom_base, forecast.T_odom_last))
-        last = self._covariance[:6, :6]
-        if forecast.wheels is not None:
-            added[AXES, AXES] = forecast.wheels.sigma**2
-            added[5, 5] *= forecast.imu is None
-        # The covariance may also shrink, as when a scan narrows the calibration. The wheels' own noise remains.
-        variances, directions = np.linalg.eigh(
-            degenerate @ (covariance - carry @ last @ carry.T - added) @ degenerate.T
-        )
-        added = degenerate @ added @ degenerate.T + directions * np.maximum(variances, 0.0) @ directions.T
-        if self.landmarks:  # They stop the covariance from growing, but each step still has their noise.
-            by_poses = degenerate @ np.hstack([-carry, np.eye(6)])
-            added = added + by_poses @ window.covariance("last pose", "pose") @ by_poses.T
-        # A scan that fixes a loose direction corrects, in one step, all the error that has built up along it.
-        regained = (np.eye(6) - degenerate) @ carry @ self._degenerate
-        return added + regained @ last @ regained.T
 
     def _deskewed(self, forecast: Forecast) -> Forecast:
         if forecast.sweep is None:

@@ -12,8 +12,10 @@ from lsq_ros.geometry import se3_matrix
 from lsq_ros.solver import DenseGraph, Factor, FixedLagSmoother, Kernel, Solver, SolverConfig, Variable
 from lsq_ros.support.arrays import Floats
 
-# Metres and radians. It stands in for an exact equality, and is large enough to keep H well conditioned.
+# Metres and radians. It stands in for an exact equality, as does that share of a larger uncertainty.
+# Both are large enough to keep H well conditioned.
 _EXACT_SIGMA = 1e-5
+_EXACT_SHARE = 1e-3
 
 
 class Timing(NamedTuple):
@@ -87,13 +89,15 @@ class Window:
         for name in names:
             self.keys.pop(name, None)
 
-    def scale_pose_error(self, scaling: Floats) -> None:
-        """Replaces the pose by one whose error is the 6×6 `scaling` times this one's."""
+    def scale_pose_error(self, scaling: Floats, sigma: float) -> None:
+        """Multiplies the pose's error by the 6×6 `scaling`. `sigma` is its largest standard deviation."""
         before = self.keys["pose"]
         value = self.graph.value(before)
         measurement = np.concatenate([value, scaling.ravel()])
         keys = [before, self.add("pose", SE3, value)]
-        self.graph.add_factor(_ScaledError(), keys, measurement, np.eye(6) / _EXACT_SIGMA**2)
+        self.graph.add_factor(
+            _ScaledError(), keys, measurement, np.eye(6) / max(_EXACT_SIGMA, _EXACT_SHARE * sigma) ** 2
+        )
 
     def solve(self, iterations: int) -> None:
         """Takes at most this many Gauss-Newton steps."""

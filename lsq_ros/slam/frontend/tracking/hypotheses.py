@@ -10,7 +10,7 @@ from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.free_space import FreeSpace
 from lsq_ros.registration.quality import RegistrationResult, without_directions
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
-from lsq_ros.slam.frontend.smoother.smoother import Forecast
+from lsq_ros.slam.frontend.smoother.forecast import Forecast
 from lsq_ros.slam.frontend.tracking.aligner import Alignment
 from lsq_ros.support.arrays import Floats
 

@@ -15,7 +15,7 @@ from lsq_ros.registration.quality import RegistrationResult, with_added_variance
 from lsq_ros.slam.frontend.local_map.depth_model import DepthModel
 from lsq_ros.slam.frontend.local_map.voxel_map import VoxelMap
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
-from lsq_ros.slam.frontend.smoother.smoother import Forecast
+from lsq_ros.slam.frontend.smoother.forecast import Forecast
 from lsq_ros.slam.frontend.tracking import hypotheses
 from lsq_ros.slam.frontend.tracking.aligner import Aligner, Alignment
 from lsq_ros.slam.frontend.tracking.hypotheses import Hypothesis, LastView

@@ -6,6 +6,7 @@ import numpy as np
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.quality import RegistrationResult
+from lsq_ros.slam.frontend.smoother.degeneracy import UNMEASURED_TWIST_SIGMA
 from lsq_ros.slam.frontend.smoother.smoother import Estimate
 from lsq_ros.slam.frontend.tracking.tracker import Track
 from lsq_ros.support.arrays import Floats
@@ -15,8 +16,6 @@ _MIN_COVARIANCE = 1e-10 * np.eye(6)
 # The standard deviation of a jump to a new local map: a share of the scene scale, and radians.
 _BREAK_DISTANCE = 0.5
 _BREAK_ANGLE = 0.5
-# m/s and rad/s: what a robot's speed may be along a direction that only possibly false planes constrain.
-_UNVERIFIED_TWIST_SIGMA = np.array([2.0, 2.0, 2.0, 0.5, 0.5, 0.5])
 # A scan disputes the smoother's pose beyond this chi2 along a direction: three standard deviations.
 _MAX_UNDISPUTED_CHI2 = 9.0
 # With fewer inliers a scan fits many poses by chance, and its dispute counts for less.
@@ -58,10 +57,11 @@ class Uncertainty:
             return cls(_MIN_COVARIANCE, carried, np.eye(6))
         embed = np.eye(6)[se3_matrix.twist_axes(sweep.planar)]
         result = track.measurement
-        unverified = None
+        seconds = track.forecast.timing.seconds
+        unverified = estimate.unmeasured_twist_covariance * seconds**2 if len(result.degenerate_directions) else None
         if len(track.registration.degenerate_directions) > len(result.degenerate_directions):
-            weak = embed.T @ (track.registration.null_space_projector - result.null_space_projector) @ embed
-            unverified = weak * (_UNVERIFIED_TWIST_SIGMA * track.forecast.timing.seconds) ** 2 @ weak.T
+            weak = embed.T @ track.registration.null_space_projector @ embed  # Possibly false planes were followed.
+            unverified = weak * (UNMEASURED_TWIST_SIGMA * seconds) ** 2 @ weak.T
             result = track.registration
         elif track.forecast.knows_travel and result.constrained is not None:
             result = _with_sensors(track.forecast.weigh(result), embed @ estimate.covariance @ embed.T)
