@@ -12,8 +12,9 @@ from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.records import trajectory_of
 
 # A stretch is weak if, after all loop closures, two standard deviations across it exceed these metres or radians.
+# That turn moves a wall ten metres away by as much.
 _MAX_STRETCH_ERROR = 0.5
-_MAX_STRETCH_TURN = 0.1
+_MAX_STRETCH_TURN = 0.05
 # Poses that were predicted for longer than this many seconds are reported.
 _MAX_UNTRACKED_SECONDS = 1.0
 # Walls are double where this share of the points lies in free space. People and doors give less.

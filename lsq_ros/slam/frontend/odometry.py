@@ -1,6 +1,5 @@
 """One trajectory's odometry: each sweep is forecast, registered, smoothed, and added to the local map."""
 
-import math
 from collections import Counter
 from dataclasses import replace
 from functools import partial
@@ -96,7 +95,7 @@ class Odometer:
         estimate = smoother.update(track.forecast, track.measurement, track.surprising, overruled=forecast)
         if located is None:
             self.tracker.update_map(track, estimate.T_odom_base)
-        self._slide(track, estimate.T_odom_base)
+        smoother.slide(registered=track.measurement is not None)
         smoother.wheels.advance(wheels, timing, sweep.middle, T_wheel_base)
         self._monitor.after_scan(timing, None if track.lost else track.registration, reported, wheels is not reported)
 
@@ -181,16 +180,6 @@ class Odometer:
         self.tracker.restart(first.sweep, T_odom_middle, velocity)
         self._sweep_velocity = velocity
         return replace(first, T_odom_middle=T_odom_middle, velocity=velocity)
-
-    def _slide(self, track: Track, T_odom_base: Floats) -> None:
-        sweep = track.forecast.sweep
-        if track.measurement is None or sweep is None or not len(track.measurement.degenerate_directions):
-            self._smoother.slide()
-            return
-        embed = np.eye(6)[se3_matrix.twist_axes(sweep.planar)]
-        travel = math.dist(track.forecast.T_odom_last[:3, 3], T_odom_base[:3, 3])
-        renewed = -math.expm1(-travel / sweep.scene_scale)
-        self._smoother.slide(embed.T @ track.measurement.null_space_projector @ embed, renewed)
 
     def _T_middle_stamp(self, track: Track, sweep: Sweep, twist: Floats) -> Floats:
         """From a sweep's middle back to its stamp. `twist` is the mean since the last sweep's middle."""

@@ -63,7 +63,7 @@ def test_a_faulty_imu_is_named_and_corrected(fault, cause):
 def test_the_imu_carries_it_through_a_bare_tunnel():
     drive = Simulation(tunnel(), replace(LIDAR, max_range=12.0), imu=Imu(), handheld=Handheld(60.0))
     run = track(drive.measurements())
-    assert run.statuses.count("degenerate") > 30 and run.error(drive.truth) < 1.0
+    assert run.statuses.count("degenerate") > 30 and run.error(drive.truth) < 0.5
 
 
 @pytest.mark.parametrize(

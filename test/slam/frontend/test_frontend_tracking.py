@@ -11,7 +11,7 @@ from PIL import Image
 from benchmarks.odometry import scans_of, standing_still, track
 from lsq_ros.config import load_config
 from lsq_ros.evaluation.metrics import path_lengths, relation_errors
-from lsq_ros.evaluation.simulator import Lidar, Wheels, corridor, plane, simulate
+from lsq_ros.evaluation.simulator import Laser, Lidar, Wheels, corridor, plane, simulate
 from lsq_ros.geometry import se3, se3_matrix
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.io.sources import open_source
@@ -219,3 +219,12 @@ def test_a_real_laser_with_few_returns_does_not_zigzag(data):
     scans = [e for e in open_source(data / "bags/ros2_neato_drive_square", load_config()) if isinstance(e, ReadyScan)]
     by_wheels = path_lengths(np.array([scan.T_wheel_base for scan in scans]))[-1]
     assert path_lengths(track(scans).poses)[-1] < 1.25 * by_wheels
+
+
+@pytest.mark.parametrize(("period", "count"), [(1.0, 150), (20.0, 30)])
+def test_standing_in_a_corridor_without_wheels_stays_put_and_claims_nothing(period, count):
+    simulation = simulate("laser2d", corridor(), device=Laser(columns=180, sweep=0.0))
+    scans = list(scans_of(replace(simulation, route=replace(simulation.scene.route, speed=0.0), seconds=1)))
+    stamped = [replace(scans[index % 10].scan, stamp=round(index * period * 1e9)) for index in range(count)]
+    run = track(ReadyScan(scan, simulation.T_base_sensor, None) for scan in stamped)
+    assert abs(run.poses[:, :3, 3]).max() < 0.1 and run.results[-1].covariance[0, 0] > 100

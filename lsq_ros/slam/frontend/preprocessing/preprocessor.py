@@ -152,7 +152,7 @@ def _why_too_few(scan: RangeScan, config: FrontendConfig, left: int) -> str:
     within = int(((ranges > config.min_range) & (ranges < config.max_range)).sum())
     if within >= MIN_POINTS:
         return (
-            f"Only {left} of the scan's {within} points are left after voxel downsampling (thinning). "
+            f"Only {left} of the scan's {within} points are left after thinning (voxel downsampling). "
             "Check frontend.voxel_size and units."
         )
     return (

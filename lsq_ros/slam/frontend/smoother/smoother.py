@@ -178,16 +178,14 @@ class Smoother:
         twist_covariance = covariance[6:, 6:] + unmeasured
         return Estimate(T_odom_base, window.value("twist"), twist_covariance, covariance[:6, :6], added, unmeasured)
 
-    def slide(self, degenerate: Floats | None = None, renewed: float = 0.0) -> None:
-        """Marginalises the older state.
-
-        Along the directions that the 6×6 projector `degenerate` selects, the local map is built from the estimate and
-        so shares its error. When the share `renewed` of the map is new, the error against the map shrinks by as much.
-        """
+    def slide(self, registered: bool) -> None:
+        """Marginalises the older state. If the scan was `registered`, it has joined the local map."""
+        degenerate = self._degeneracy.projector
+        renewed = self._degeneracy.renewed
         if self._covariance.diagonal()[:6].max() > _MAX_POSE_SIGMA**2:
             self.start(self.window.T_odom_base, self.window.value("twist"))
             return
-        if degenerate is not None and renewed and degenerate.any() and not self.landmarks:
+        if registered and renewed and degenerate.any() and not self.landmarks:
             scaling = np.eye(12)
             scaling[:6, :6] -= renewed * degenerate
             self.window.scale_pose_error(scaling[:6, :6], math.sqrt(self._covariance.diagonal()[:6].max()))
