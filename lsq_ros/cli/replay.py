@@ -47,7 +47,10 @@ def replay(
         float | None, typer.Option(metavar="UNITS_PER_METRE", help="1000 for millimetres, 5000 for TUM RGB-D.")
     ] = None,
     map_file: Annotated[
-        Path | None, typer.Option("--map", metavar="FILE", help="Continue this map.lsq; the file stays as it is.")
+        Path | None,
+        typer.Option(
+            "--map", metavar="FILE", help="A map.lsq to continue or, with --localize, also a map.yaml or a cloud."
+        ),
     ] = None,
     localize: Annotated[bool, typer.Option("--localize", help="Only find the poses in --map; add nothing.")] = False,
     initial_pose: Annotated[

@@ -73,7 +73,9 @@ class RosConfig(Section):
         "~/.ros/lsq_ros", min_length=1, description="The only folder in which the back-end reads and writes maps."
     )
     store: str = Field(
-        "", description="The map in map_folder to open or create, and write as the robot goes; empty: a temporary one."
+        "",
+        description="The map in map_folder to open or create, and write as the robot goes; empty: a temporary one. "
+        "For localisation it may be a map.yaml or a cloud file.",
     )
     start_pose: str = Field(
         "last",

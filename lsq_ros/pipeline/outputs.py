@@ -82,6 +82,7 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         summary["gnss_jumps"] = statistics.gnss_jumps
     if pipeline.localizing:
         summary["localized_keyframes"] = pipeline.localized
+        summary["ambiguous_keyframes"] = list(pipeline.unlocated.values()).count("ambiguous")
     elif statistics.pieces > 1:
         _log.warning(
             "The map has %d parts that no loop closure connects, so their relative poses are arbitrary.",
@@ -121,19 +122,25 @@ def write_outputs(run: Run, backend: Backend, out_dir: Path) -> None:
         draft = Path(name)
         write_tum(run.trajectory, draft / "trajectory.tum")
         write_tum(run.odometry, draft / "odometry.tum")
-        write_g2o(backend.graph, draft / "graph.g2o")
-        if run.sensor == "laser2d":
-            write_occupancy_grid(draft / "map.yaml", backend.occupancy_grid())
-        else:
-            write_ply(run.map_points, draft / "map.ply", run.map_appearance)
-        if backend.datum:
-            _write_georeferenced(run, backend.datum, draft)
+        if not backend.static_map:
+            _write_map(run, backend, draft)
         with write_atomically(draft / "summary.json") as file:
             print(json.dumps(run.summary, indent=2), file=file)
         write_report(run, draft / "report.html")
-        backend.save(out_dir / "map.lsq")
+        if not backend.static_map:
+            backend.save(out_dir / "map.lsq")
         for path in draft.iterdir():
             path.replace(out_dir / path.name)
+
+
+def _write_map(run: Run, backend: Backend, folder: Path) -> None:
+    write_g2o(backend.graph, folder / "graph.g2o")
+    if run.sensor == "laser2d":
+        write_occupancy_grid(folder / "map.yaml", backend.occupancy_grid())
+    else:
+        write_ply(run.map_points, folder / "map.ply", run.map_appearance)
+    if backend.datum:
+        _write_georeferenced(run, backend.datum, folder)
 
 
 def _write_georeferenced(run: Run, datum: Datum, folder: Path) -> None:

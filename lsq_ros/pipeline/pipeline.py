@@ -13,6 +13,7 @@ from lsq_ros.config import Config
 from lsq_ros.evaluation.run import ScanRecord
 from lsq_ros.io.known_landmarks import read_known_landmarks
 from lsq_ros.io.sources import Measurement
+from lsq_ros.io.static_maps import load_map
 from lsq_ros.io.text import format_stamp
 from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.slam.backend import Backend, BackendUpdate
@@ -37,13 +38,13 @@ class Pipeline:
     def __init__(self, config: Config, map_file: str | Path | None, T_map_start: Floats | None) -> None:
         self.localizing = config.backend.mode == "localization"
         if self.localizing and map_file is None:
-            raise InputError("Localisation needs a map. Give the map.lsq of an earlier run with --map.")
+            raise InputError("Localisation needs a map. Give a map.lsq, a map.yaml or a cloud file with --map.")
         self.config = config
         self.backend = Backend(config, sync=False)
         if config.backend.known_landmarks:
             self.backend.add_known_landmarks(read_known_landmarks(config.backend.known_landmarks))
         if map_file is not None:
-            self.backend.load(Path(map_file))
+            load_map(self.backend, map_file)
         used_ids = [
             *self.backend.trajectories(),
             *self.backend.senders("constraints"),
@@ -54,6 +55,7 @@ class Pipeline:
         self.frames: list[ScanRecord] = []
         self.accepted = 0
         self.localized = 0  # In localisation mode, the keyframes at which the robot was not lost.
+        self.unlocated: dict[int, str] = {}  # The other keyframes, each "ambiguous" or "unlocated".
         self.T_base_sensor: Floats = np.eye(4)
         self.dropped: Counter[str] = Counter()  # Scans, by the reason for dropping them.
         self.constraints: list[Constraint] = []
@@ -108,6 +110,8 @@ class Pipeline:
         keyframe_poses = {
             key: self.backend.pose(key) for key in self.keyframes if not self.localizing or self._is_located(key)
         }
+        if not keyframe_poses and "ambiguous" in self.unlocated.values():
+            raise InputError("The place is ambiguous: the scans fit several parts of the map. Give --initial-pose.")
         if not keyframe_poses:
             raise InputError("The scans were not found in the map. Is it of this place? --initial-pose helps to start.")
         poses: list[Floats] = []
@@ -164,7 +168,10 @@ class Pipeline:
         if keyframe or result.constraints or (self.localizing and result.observations):
             self._collect_rejections(self.backend.update())
         if keyframe and self.localizing:
-            self.localized += _ROBOT not in self.backend.statistics().lost
+            statistics = self.backend.statistics()
+            self.localized += not statistics.lost
+            if statistics.lost:
+                self.unlocated[keyframe.key] = "ambiguous" if statistics.ambiguous else "unlocated"
 
     def _add_observation(self, observation: Observation) -> None:
         if not observation.sender:

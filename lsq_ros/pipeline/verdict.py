@@ -21,6 +21,8 @@ _MAX_UNTRACKED_SECONDS = 1.0
 _MAX_CONFLICT = 0.15
 # That must hold at most of this many revisiting keyframes in a row, so that one moved object is not enough.
 _CONFLICT_KEYFRAMES = 7
+# Odometry bridges this many keyframes before the first match with no error to speak of.
+_KEYFRAMES_TO_LOCATE = 20
 
 
 class _Doubt(NamedTuple):
@@ -36,7 +38,9 @@ def doubts_of(pipeline: Pipeline, trajectory: Trajectory) -> list[dict[str, Any]
     A doubt has its `cause`, the seconds `from` and `to` after the first scan, a `position` in the map, and a `message`.
     """
     doubts = [*_sensor_faults(pipeline), *_untracked(pipeline)]
-    if not pipeline.localizing:
+    if pipeline.localizing:
+        doubts += _unlocated(pipeline)
+    else:
         doubts += [*_weak_stretches(pipeline), *_double_walls(pipeline), *_separate_parts(pipeline)]
     first = int(trajectory.stamps.min())
     rows = []
@@ -63,6 +67,18 @@ def _untracked(pipeline: Pipeline) -> Iterator[_Doubt]:
         unchecked = last == len(frames) - 1 or any(frame.status == "lost" for frame in frames[first : last + 1])
         if unchecked and frames[last].stamp - frames[first].stamp > _MAX_UNTRACKED_SECONDS * 1e9:
             yield _Doubt("lost", frames[first].stamp, frames[last].stamp, "no scan fitted, so the poses are predicted.")
+
+
+def _unlocated(pipeline: Pipeline) -> Iterator[_Doubt]:
+    """Stretches that localisation placed by odometry alone. Finding itself takes any robot a few keyframes."""
+    keys = list(pipeline.keyframes)
+    for first, last in _runs([key in pipeline.unlocated for key in keys]):
+        if first == 0 and last < min(_KEYFRAMES_TO_LOCATE, len(keys) - 1):
+            continue
+        ambiguous = any(pipeline.unlocated[key] == "ambiguous" for key in keys[first : last + 1])
+        reason = "the place was ambiguous" if ambiguous else "the scans matched no place in the map"
+        stamps = (pipeline.keyframes[keys[end]][0] for end in (first, last))
+        yield _Doubt("ambiguous" if ambiguous else "unlocated", *stamps, f"{reason}, so the poses are the odometry's.")
 
 
 def _weak_stretches(pipeline: Pipeline) -> Iterator[_Doubt]:

@@ -16,6 +16,7 @@ from lsq_ros import msg
 from lsq_ros.config import Config
 from lsq_ros.evaluation.simulator import drifting_keyframes, second_pass, simulate
 from lsq_ros.geometry import se2
+from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.io.messages import stamp_of
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.tools.demo import settle
@@ -35,6 +36,7 @@ def process(shared_bench):
             if constraint:
                 backend.add_constraint(constraint)
         backend.finish()
+        write_occupancy_grid(shared_bench.maps / "office.yaml", backend.occupancy_grid())
     return shared_bench.start("backend", ros__autostart=False, ros__map_period=0)
 
 
@@ -113,6 +115,16 @@ def test_a_late_subscriber_gets_the_current_map_first(begin):
     grid = first_latched(bench, OccupancyGrid, "map")
     assert grid.data != early.data and grid == dynamic_map(bench)
     assert first_latched(bench, MapMetaData, "map_metadata") == grid.info
+
+
+def test_a_robot_finds_itself_in_a_map_server_grid(begin):
+    bench = begin(ros__store="office.yaml", backend__mode="localization", ros__start_pose="unknown")
+    assert 100 in first_latched(bench, OccupancyGrid, "map").data
+    second = second_pass(DRIVE)
+    records = list(islice(drifting_keyframes(second, 0.7, 0.02, 7), 8))
+    truth = np.linalg.inv(DRIVE.truth.poses[0]) @ second.T_world_base(records[-1][0].stamp)
+    assert apart(located_at(bench, records), truth) < 0.08
+    assert not bench.set("backend", "backend.mode", "mapping").successful
 
 
 def test_the_grid_surrounds_a_robot_that_only_looks_ahead(begin):

@@ -140,6 +140,21 @@ def test_localising_adds_nothing_to_the_map(hint, office_run, lsq, tmp_path):
     assert len(read_graph(tmp_path / "run" / "graph.g2o").keys()) == len(read_graph(office_run / "graph.g2o").keys())
 
 
+def test_localising_in_a_grid_writes_no_map_over_it(office_run, lsq, tmp_path):
+    for name in ("map.yaml", "map.pgm"):
+        (tmp_path / name).write_bytes((office_run / name).read_bytes() + b"\n")
+    before = contents(tmp_path)
+    again = second_pass(OFFICE)
+    arguments = "replay", ros.write_bag(tmp_path / "bag", laser_messages(again)), "-o", tmp_path
+    refused = lsq(*arguments, "--map", tmp_path / "map.yaml")
+    assert refused.code == 2 and "--localize" in refused.err
+    summary = lsq(*arguments, "--map", tmp_path / "map.yaml", "--localize", "--json").json
+    assert summary["sound"] and summary["localized_keyframes"] > summary["keyframes"] / 2
+    assert position_errors(tmp_path, again, OFFICE).max() < 0.08
+    assert all((tmp_path / name).read_bytes() == data for name, data in before.items())
+    assert not (tmp_path / "map.lsq").exists()
+
+
 def test_localising_in_a_map_of_another_place_says_so(office_run, tmp_path):
     elsewhere = simulate("laser2d", twin_aisles(), seconds=3)
     with pytest.raises(InputError, match="not found in the map"):

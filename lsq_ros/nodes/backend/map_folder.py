@@ -3,7 +3,10 @@
 import os
 from pathlib import Path
 
+from lsq_ros.io.static_maps import STATIC_MAP_SUFFIXES
 from lsq_ros.support.errors import InputError
+
+LOADABLE = (".lsq", *STATIC_MAP_SUFFIXES)
 
 _MAX_NAME_BYTES = 200  # Linux allows 255, and endings are added.
 

@@ -57,7 +57,8 @@ class MapOutputs:
         }
         if not due or not self._budget.available:
             return
-        if not len(self._backend.map_poses()[0]) and not self._published:  # nav2 would take an empty map as real.
+        is_empty = not (len(self._backend.map_poses()[0]) or self._backend.static_map)
+        if is_empty and not self._published:  # nav2 would take an empty map as real.
             return
         with self._budget.spend(config.ros.map_period):
             header = self._header()

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from std_srvs.srv import Trigger
@@ -11,8 +12,9 @@ from lsq_ros.io.clouds import write_ply
 from lsq_ros.io.georeferenced import write_geojson, write_georeferenced_las
 from lsq_ros.io.graphs import write_g2o
 from lsq_ros.io.maps import write_occupancy_grid
+from lsq_ros.io.static_maps import load_map
 from lsq_ros.io.trajectories import Trajectory, write_tum
-from lsq_ros.nodes.backend.map_folder import map_file
+from lsq_ros.nodes.backend.map_folder import LOADABLE, map_file
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.slam.backend import Backend
@@ -66,8 +68,8 @@ class MapServices:
             map_file(
                 self._folder, str(path.with_suffix(".pgm")), (".pgm",)
             )  # The image may be a link out of the folder.
-        if not len(backend.graph.keys()):
-            raise InputError("The map is empty, so nothing is written.")
+        if not len(backend.graph.keys()) and not (backend.static_map and path.suffix.lower() == ".tum"):
+            raise InputError("The map is empty, or is a grid or cloud with no keyframes, so nothing is written.")
         writers[path.suffix.lower()](path)
         return f"Saved {path}."
 
@@ -77,8 +79,8 @@ class MapServices:
         return datum
 
     def _load(self, request: LoadMap.Request, response: LoadMap.Response) -> str:
-        path = map_file(self._folder, request.name)
-        self._backend.load(path)
+        path = map_file(self._folder, request.name, LOADABLE)
+        load_map(self._backend, path, Path(self._folder).expanduser())
         return f"Loaded {path}."
 
     def _reset(self, request: Trigger.Request, response: Trigger.Response) -> str:

@@ -11,8 +11,9 @@ from std_srvs.srv import Trigger
 
 from lsq_ros.config import Config
 from lsq_ros.io.known_landmarks import read_known_landmarks
+from lsq_ros.io.static_maps import is_static_map, load_map
 from lsq_ros.nodes.backend.gnss import DatumPublisher
-from lsq_ros.nodes.backend.map_folder import map_file
+from lsq_ros.nodes.backend.map_folder import LOADABLE, map_file
 from lsq_ros.nodes.backend.map_outputs import MapOutputs
 from lsq_ros.nodes.backend.map_services import MapServices
 from lsq_ros.nodes.backend.queries import Queries
@@ -48,8 +49,11 @@ class BackendNode(ManagedNode):
     def configure(self) -> None:
         config = self.config
         self._applied = config
-        store = map_file(config.ros.map_folder, config.ros.store) if config.ros.store else None
-        backend = self.scope.enter_context(Backend(config, store))
+        store = map_file(config.ros.map_folder, config.ros.store, LOADABLE) if config.ros.store else None
+        static = store if store and is_static_map(store) else None
+        backend = self.scope.enter_context(Backend(config, None if static else store))
+        if static:
+            load_map(backend, static, Path(config.ros.map_folder).expanduser())
         self._backend = backend
         if config.backend.known_landmarks:
             backend.add_known_landmarks(read_known_landmarks(self._survey_file(config)))
@@ -66,9 +70,12 @@ class BackendNode(ManagedNode):
         self._datum = DatumPublisher(self)
         self._last_poses = LastPoses(backend)
         self._set_start_poses()
-        log.info(
-            "The map has %d keyframes, and is %s.", self._statistics.keyframes, f"in {store}" if store else "temporary"
+        size = (
+            f"{len(backend.static_map.points)} points"
+            if backend.static_map
+            else f"{self._statistics.keyframes} keyframes"
         )
+        log.info("The map has %s, and is %s.", size, f"in {store}" if store else "temporary")
 
     def activate(self) -> None:
         self._robots.subscribe()
@@ -94,6 +101,8 @@ class BackendNode(ManagedNode):
         warning = (
             f"Not located in the map yet: {', '.join(name or 'the robot' for name in unlocated)}." if unlocated else ""
         )
+        if statistics.ambiguous:
+            warning += " The place is ambiguous: drive on, or give an initial pose."
         state = "paused" if receiver.paused else self.config.backend.mode
         return self._health.status(error, warning, state, values | {"last_rejected_loop": self._rejection})
 

@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from lsq_ros.config.ros import RosConfig, start_pose_numbers
 from lsq_ros.slam.backend import Backend
+from lsq_ros.slam.backend.localization.static_map import checksum
 from lsq_ros.slam.records import trajectory_of
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.atomic import write_atomically
@@ -52,7 +53,7 @@ class LastPoses:
         """4×4 T_map_base by robot: where it was last localised, or else its last keyframe in the map."""
         keys, _, poses = self._backend.map_poses()
         if not len(keys):
-            return {}
+            return _read(self._file()) if self._backend.static_map else {}
         robots = self._backend.trajectories()
         last = {robots.get(trajectory_of(key), ""): pose for key, pose in zip(keys.tolist(), poses, strict=True)}
         if len(last) == 1:  # A map from `lsq replay` does not know the robot's name.
@@ -79,6 +80,8 @@ class LastPoses:
     def _file(self) -> Path:
         keys, stamps, _ = self._backend.map_poses()
         name = f"{keys[-1]}-{stamps[-1]}.json" if len(keys) else "empty.json"
+        if static_map := self._backend.static_map:
+            name = f"static-{checksum(static_map)}.json"
         return Path(os.path.expanduser(os.environ.get("ROS_HOME") or "~/.ros"), "lsq_ros_last_pose", name)
 
 

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lsq_ros.geometry.geodesy import Datum
+from lsq_ros.registration.downsampling import spread_indices
 from lsq_ros.slam.backend import checks
 from lsq_ros.slam.backend.graph.covariances import CovarianceReply
 from lsq_ros.slam.backend.graph.placement import checked_initial_pose
@@ -262,6 +263,8 @@ class Backend(Session):
 
     def point_map(self) -> Floats:
         """(n, 3) points in the map frame, one for each voxel."""
+        if static := self.static_map:
+            return static.points[spread_indices(len(static.points), self.config.map.max_points)]
         return self._maps.points(self._mapper.drawable_keyframes(), self.config.map)
 
     def point_appearance(self) -> Floats | None:
@@ -270,6 +273,8 @@ class Backend(Session):
 
     def occupancy_grid(self) -> OccupancyGrid:
         """The map from above."""
+        if self._localizer and self._localizer.static:
+            return self._localizer.static.occupancy(self.config.map)
         return self._maps.occupancy(self._mapper.drawable_keyframes(), self.config.map)
 
     def statistics(self) -> Statistics:
@@ -289,6 +294,7 @@ class Backend(Session):
             chi2=mapper.estimator.chi2,
             store_error=mapper.store_error,
             lost=self._localizer.lost() if self._localizer else (),
+            ambiguous=self._localizer.ambiguous() if self._localizer else (),
             gnss_fixes=len(mapper.gnss.used),
             gnss_jumps=mapper.gnss.rejected,
         )

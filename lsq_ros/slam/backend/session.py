@@ -9,6 +9,8 @@ from lsq_ros.config import Config
 from lsq_ros.slam.backend.graph.placement import InitialPose, checked_initial_pose
 from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer
 from lsq_ros.slam.backend.localization.localizer import Localizer
+from lsq_ros.slam.backend.localization.static_map import StaticMap
+from lsq_ros.slam.backend.localization.static_relocalizer import StaticRelocalizer
 from lsq_ros.slam.backend.mapper import Mapper
 from lsq_ros.slam.backend.status import BackendUpdate
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
@@ -40,6 +42,8 @@ class Session(ABC):
 
     def save(self, path: Path | str) -> None:
         """Writes the map to one self-contained file. A file that is there is replaced once the new one is complete."""
+        if self.static_map:
+            raise InputError("the map is a grid or a cloud with no keyframes, so there is no store to save")
         store = self._mapper.archive.store
         path = resolved(path)
         self._mapper.apply_constraints()
@@ -55,10 +59,22 @@ class Session(ABC):
         if path != self._mapper.archive.store.path or not self._mapper.archive.store.writable:
             self._switch_to(self._open(path, writable=False, strict=True))
 
+    def use_static_map(self, static_map: StaticMap) -> None:
+        """Replaces the map with a grid or a cloud, which `io.static_maps` reads. It needs localisation mode."""
+        if not self._localizer:
+            raise InputError("a grid or a cloud cannot be extended; set backend.mode to localization")
+        self._switch_to(self._open(None, writable=True))
+        self._localizer = Localizer(self._mapper, self._received, StaticRelocalizer(static_map))
+
+    @property
+    def static_map(self) -> StaticMap | None:
+        """The grid or cloud that robots are localised in, if the map is one."""
+        return self._localizer.static.map if self._localizer and self._localizer.static else None
+
     def reset(self) -> None:
         """Starts an empty map. In localisation mode the map stays, and robots are searched for anew."""
         if self._localizer:
-            self._localizer = Localizer(self._mapper, self._received)
+            self._localizer = Localizer(self._mapper, self._received, self._localizer.static)
             self._changes += 1
         else:
             self._switch_to(self._open(None, writable=True))
@@ -138,6 +154,8 @@ class Session(ABC):
                 self._localizer.take_over(keyframe, checked_initial_pose(mapper.estimator.pose(keyframe.key), None))
 
     def _start_mapping(self, localizer: Localizer) -> None:
+        if localizer.static:
+            raise InputError("a grid or a cloud cannot be extended; load a map store before mapping")
         store = self._mapper.archive.store
         revision = self._mapper.estimator.revision
         if store.path != self._path:

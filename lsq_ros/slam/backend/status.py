@@ -27,7 +27,7 @@ class Statistics:
 
     `pieces` counts the graph's connected components, `waiting` the constraints and observations without their
     keyframes, and `unsearched` the keyframes that the next update will search for loops. `lost` names the robots that
-    localisation has not found.
+    localisation has not found, and `ambiguous` those of them whose scans fit more than one place.
     `gnss_fixes` are in the graph, and `gnss_jumps` were rejected.
     """
 
@@ -45,3 +45,4 @@ class Statistics:
     lost: tuple[str, ...]
     gnss_fixes: int = 0
     gnss_jumps: int = 0
+    ambiguous: tuple[str, ...] = ()

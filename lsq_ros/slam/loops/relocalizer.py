@@ -34,11 +34,32 @@ class _PlaceHypothesis:
     score: float
 
 
+class RecentKeyframes:
+    """Each robot's latest keyframes, newest first, as far back as its trajectory began."""
+
+    def __init__(self) -> None:
+        self._robots: dict[str, deque[tuple[KeyframeMetadata, Floats]]] = {}
+
+    def submap(self, keyframe: Keyframe, alone: bool = False) -> Submap | None:
+        """Adds a keyframe, and unless `alone` merges those before it by odometry. None if it has too few points."""
+        recent = self._robots.get(keyframe.robot)
+        if not recent or trajectory_of(recent[0][0].key) != trajectory_of(keyframe.key):
+            self._robots[keyframe.robot] = recent = deque(maxlen=_RECENT_KEYFRAMES)
+        latest = recent[0][0] if recent else None
+        if latest is None or latest.key != keyframe.key:  # A keyframe may be tried with a guess, then without.
+            if (latest := new_metadata(keyframe, latest)) is None:
+                return None
+            recent.appendleft((latest, keyframe.points))
+        clouds = dict(recent)
+        metadata = [latest] if alone else [latest, *submap_members(latest, list(clouds)[1:])]
+        return Submap(metadata, np.array([s.T_odom_base for s in metadata]), [clouds[s] for s in metadata])
+
+
 @dataclass(eq=False)
 class _RobotState:
-    """A robot's latest keyframes, newest first, and where it may be."""
+    """Where a robot may be, on one of its trajectories."""
 
-    recent: deque[tuple[KeyframeMetadata, Floats]] = field(default_factory=lambda: deque(maxlen=_RECENT_KEYFRAMES))
+    trajectory: int
     hypotheses: list[_PlaceHypothesis] = field(default_factory=list)
 
 
@@ -47,22 +68,16 @@ class Relocalizer:
 
     def __init__(self, matcher: Matcher) -> None:
         self._matcher = matcher
+        self._recent = RecentKeyframes()
         self._robots: dict[str, _RobotState] = {}
 
     def locate(self, keyframe: Keyframe, T_map_base: Floats | None, covariance: Floats | None) -> LoopDecisions:
         """See `LoopCloser.relocalize`."""
+        if (submap := self._recent.submap(keyframe)) is None:
+            return no_match(keyframe.key, "no structure: too few points to match")
         robot = self._robots.get(keyframe.robot)
-        if robot is None or trajectory_of(robot.recent[0][0].key) != trajectory_of(keyframe.key):
-            robot = _RobotState()
-        latest = robot.recent[0][0] if robot.recent else None
-        if latest is None or latest.key != keyframe.key:  # A keyframe may be tried with a guess, then without.
-            if (latest := new_metadata(keyframe, latest)) is None:
-                return _no_match(keyframe.key, "no structure: too few points to match")
-            robot.recent.appendleft((latest, keyframe.points))
-        self._robots[keyframe.robot] = robot
-        clouds = dict(robot.recent)
-        metadata = [latest, *submap_members(latest, list(clouds)[1:])]
-        submap = Submap(metadata, np.array([s.T_odom_base for s in metadata]), [clouds[s] for s in metadata])
+        if robot is None or robot.trajectory != trajectory_of(keyframe.key):
+            self._robots[keyframe.robot] = robot = _RobotState(trajectory_of(keyframe.key))
         if T_map_base is None:
             decisions = self._recognise(robot, submap, keyframe.points)
         else:
@@ -87,7 +102,7 @@ class Relocalizer:
         return (
             decisions
             if decisions.accepted or decisions.rejections
-            else _no_match(target.key, "unmapped: no keyframe of the map is in view")
+            else no_match(target.key, "unmapped: no keyframe of the map is in view")
         )
 
     def _recognise(self, robot: _RobotState, submap: Submap, points: Floats) -> LoopDecisions:
@@ -103,7 +118,7 @@ class Relocalizer:
                 hypotheses.append(_PlaceHypothesis(match, match.confidence, match.score))
         robot.hypotheses = sorted(hypotheses, key=lambda kept: -kept.score)[: _MAX_PLACE_CANDIDATES[target.sensor]]
         if not hypotheses:
-            return decisions if decisions.rejections else _no_match(target.key, "unmapped: the map has no such place")
+            return decisions if decisions.rejections else no_match(target.key, "unmapped: the map has no such place")
         best, *rivals = robot.hypotheses
         if rivals and rivals[0].score > _AMBIGUOUS_SCORE_RATIO * best.score:
             decisions.rejections.append(best.latest.rejection("ambiguous: another place looks the same so far"))
@@ -140,6 +155,6 @@ def _motion(a: KeyframeMetadata, b: KeyframeMetadata) -> Floats:
     return se3_matrix.inverse(a.T_odom_base) @ b.T_odom_base
 
 
-def _no_match(key: int, reason: str) -> LoopDecisions:
+def no_match(key: int, reason: str) -> LoopDecisions:
     """A rejection with no source to name, so it names the keyframe twice."""
     return LoopDecisions(rejections=[Rejection(key, key, reason)])

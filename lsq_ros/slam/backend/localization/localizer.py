@@ -8,12 +8,14 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lsq_ros.slam.backend.graph.placement import InitialPose
-from lsq_ros.slam.backend.graph.spaces import GraphSpace
+from lsq_ros.slam.backend.graph.spaces import PLANAR, SPATIAL, GraphSpace
 from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer
+from lsq_ros.slam.backend.localization.static_relocalizer import StaticRelocalizer
 from lsq_ros.slam.backend.localization.tag_poses import pose_from_tag
 from lsq_ros.slam.backend.mapper import Mapper
 from lsq_ros.slam.backend.status import BackendUpdate
 from lsq_ros.slam.backend.storage.sequences import ReceivedRecords
+from lsq_ros.slam.loops.view import LoopDecisions
 from lsq_ros.slam.records import Constraint, Keyframe, Observation, index_of, trajectory_of
 from lsq_ros.solver import Covariance, Graph, Solver, as_keys
 from lsq_ros.support.arrays import Floats
@@ -48,24 +50,32 @@ class LocalizedPose:
 
 @dataclass(eq=False)
 class LocalizationState:
-    """One robot's newest keyframe, and the keys since it was last located."""
+    """One robot's newest keyframe, and the keys since it was last located.
+
+    `unmatched` are those that odometry alone has placed since the last match. `ambiguous`: several places fit.
+    """
 
     keyframe: Keyframe
     unlocated: deque[int] = field(default_factory=lambda: deque(maxlen=_POSES_KEPT))
+    unmatched: deque[int] = field(default_factory=lambda: deque(maxlen=_POSES_KEPT))
     misses: int = 0
+    ambiguous: bool = False
     tags_fused: int = 0
     tags_ignored: int = 0
 
 
 class Localizer:
-    """A filter for each robot: odometry predicts, and a match to the map corrects."""
+    """A filter for each robot: odometry predicts, and a match to the map corrects.
 
-    def __init__(self, mapper: Mapper, received: ReceivedRecords) -> None:
+    The map is the mapper's or, with `static`, a grid or a cloud.
+    """
+
+    def __init__(self, mapper: Mapper, received: ReceivedRecords, static: StaticRelocalizer | None = None) -> None:
+        self.static = static
         self.live_poses: dict[int, LocalizedPose] = {}
         self.robots: dict[str, LocalizationState] = {}
         self.received = ReceivedRecords([*mapper.archive.received.spans(), *received.spans()])
         self._mapper = mapper
-        self._space: GraphSpace = mapper.estimator.space
         self._pending: deque[Keyframe] = deque()
         self._constraints: dict[tuple[int, int], Constraint] = {}
         self._rematch: set[str] = set()
@@ -76,7 +86,13 @@ class Localizer:
         """Whether the next update has anything to match."""
         return bool(self._pending or self._rematch or any(self._tags.values()))
 
+    @property
+    def _space(self) -> GraphSpace:
+        return self._mapper.estimator.space
+
     def add_keyframe(self, keyframe: Keyframe) -> None:
+        if self.static and not self.robots and not self._pending:
+            self._mapper.estimator.space = PLANAR if self.static.is_planar(keyframe) else SPATIAL
         self.received.add("keyframes", trajectory_of(keyframe.key), index_of(keyframe.key), index_of(keyframe.key) + 1)
         self._pending.append(keyframe)
         while len(self._pending) > _MAX_BACKLOG * max(len(self.robots), 1):
@@ -133,6 +149,10 @@ class Localizer:
             robot for robot, state in self.robots.items() if state.unlocated or state.misses >= _MISSES_UNTIL_LOST
         )
 
+    def ambiguous(self) -> tuple[str, ...]:
+        """The lost robots whose scans fit more than one place."""
+        return tuple(robot for robot in self.lost() if self.robots[robot].ambiguous)
+
     def update(self, odometry: Mapping[str, OdometryBuffer] | None = None) -> BackendUpdate:
         update = BackendUpdate(self._mapper.estimator.chi2)
         for robot in sorted(self._rematch):
@@ -167,6 +187,8 @@ class Localizer:
             self.live_poses = dict(list(self.live_poses.items())[-_POSES_KEPT:]) | newest
         if live.covariance is None:
             state.unlocated.append(keyframe.key)
+        else:
+            state.unmatched.append(keyframe.key)
         if keyframe.stamp >= state.keyframe.stamp:
             state.keyframe = keyframe
             state.tags_fused = 0
@@ -186,27 +208,47 @@ class Localizer:
 
     def _match(self, state: LocalizationState, update: BackendUpdate) -> None:
         keyframe = state.keyframe
-        closer = self._mapper.closures.closer
         live = self.live_poses[keyframe.key]
         guided = live.covariance is not None
-        decisions = closer.relocalize(keyframe, live.T_map_base, live.covariance) if guided else None
+        decisions = self._relocalize(keyframe, live.T_map_base, live.covariance) if guided else None
         if decisions is None or (not decisions.accepted and state.misses >= _MISSES_UNTIL_LOST):
             guided = False
-            decisions = closer.relocalize(keyframe)
+            decisions = self._relocalize(keyframe, None, None)
         update.rejections += decisions.rejections
         if not decisions.accepted:
             state.misses += 1
-            if state.misses == _MISSES_UNTIL_LOST:
+            doubt = next((each.reason for each in decisions.rejections if each.reason.startswith("ambiguous")), "")
+            if doubt and not guided and not state.ambiguous:
+                logger.warning("the place of robot %r is %s; drive on, or give an initial pose", keyframe.robot, doubt)
+            state.ambiguous = bool(doubt) and not guided
+            if state.misses == _MISSES_UNTIL_LOST and not doubt:
                 logger.warning("robot %r matches no place in the map; an initial pose would help", keyframe.robot)
             return
         closure = decisions.accepted[0]
-        measured = self._mapper.estimator.pose(closure.source) @ self._space.flatten(closure.T_source_target)
+        T_map_source = np.eye(4) if self.static else self._mapper.estimator.pose(closure.source)
+        measured = T_map_source @ self._space.flatten(closure.T_source_target)
         # Along a corridor a match says nothing; even then the robot is within metres of it.
         information = self._space.pose_information(closure.information) + 0.1 * np.eye(self._space.pose.dim)
         estimates: list[tuple[Floats, Floats]] = [(measured, information)]
         if guided and live.covariance is not None:
             estimates.append((live.T_map_base, np.linalg.inv(live.covariance)))
+        elif live.covariance is not None:
+            self._forget_unmatched(state)
         self._locate(state, *self._fuse(estimates))
+
+    def _relocalize(self, keyframe: Keyframe, T_map_base: Floats | None, covariance: Floats | None) -> LoopDecisions:
+        if self.static:
+            return self.static.locate(self._mapper.config, keyframe, T_map_base, covariance)
+        return self._mapper.closures.closer.relocalize(keyframe, T_map_base, covariance)
+
+    def _forget_unmatched(self, state: LocalizationState) -> None:
+        """The robot was carried off, so the keyframes that matched nothing belong with its new place."""
+        newest = self.live_poses[state.keyframe.key]
+        T_odom_map = self._space.flatten(state.keyframe.T_odom_base) @ np.linalg.inv(newest.T_map_base)
+        for key in state.unmatched:
+            if live := self.live_poses.get(key):
+                self.live_poses[key] = LocalizedPose(live.stamp, T_odom_map @ live.T_map_base, None)
+                state.unlocated.append(key)
 
     def _use_tags(self, robot: str, odometry: Mapping[str, OdometryBuffer]) -> None:
         state = self.robots[robot]
@@ -265,4 +307,6 @@ class Localizer:
                 self.live_poses[key] = replace(live, T_map_base=pose, covariance=grown)
         self.live_poses[keyframe.key] = LocalizedPose(keyframe.stamp, T_map_base, covariance)
         state.unlocated.clear()
+        state.unmatched.clear()
+        state.ambiguous = False
         state.misses = 0

@@ -42,9 +42,9 @@ class Submap:
         self.clouds = [
             se3_matrix.transform(T, np.array(cloud, np.float64)) for T, cloud in zip(poses, clouds, strict=True)
         ]
-        self._origins = np.einsum("nij,nj->ni", poses[:, :3], [keyframe.T_base_sensor[:, 3] for keyframe in keyframes])
+        self.origins = np.einsum("nij,nj->ni", poses[:, :3], [keyframe.T_base_sensor[:, 3] for keyframe in keyframes])
         if self.planar:
-            for array in (*self.clouds, self._origins):
+            for array in (*self.clouds, self.origins):
                 array[:, 2] = 0.0
 
         # Downsampling averages one number along with each point: here, which keyframe saw it.
@@ -52,7 +52,7 @@ class Submap:
         order = np.argsort([keyframe.key for keyframe in keyframes])
         seen_by: Floats = np.repeat(np.argsort(order).astype(float), [len(cloud) for cloud in self.clouds])
         self.points, seen_by = downsample_sweep(np.concatenate(self.clouds), seen_by, spacing, -1.0, np.inf)
-        rays = self.points - self._origins[order[np.round(seen_by).astype(int)]]
+        rays = self.points - self.origins[order[np.round(seen_by).astype(int)]]
         surface = facing_surface(self.points, rays, self.planar)
         self.normals = surface.normals
         noise = np.sqrt(np.median(surface.variances))
@@ -60,7 +60,7 @@ class Submap:
             np.clip(_VOXEL_SIZE_PER_NOISE * noise, self.cell / 2, self.cell * (1.5 if self.planar else 0.75))
         )
         self.up = np.array([0.0, 0.0, 1.0]) if self.planar else self.vertical_near(_usual_up(self.centre))
-        self.free_space = FreeSpace(self.clouds, self._origins, self.planar)
+        self.free_space = FreeSpace(self.clouds, self.origins, self.planar)
         self.walls, self.weights = self._weighted_walls()
 
     @cached_property
