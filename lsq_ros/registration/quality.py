@@ -28,9 +28,10 @@ _INLIER_CHI2 = 9.0
 _SECTORS = 16
 # The share of a match's rms error that is common to all matches and never averages out. Set by NEES in simulation.
 _COMMON_ERROR = 0.07
-# A walker moves about this many metres while the map remembers it, and the error repeats. The chance that a direction's
-# support is one walker's falls by e for each so many points, of a planar or a 3D scan that is cut to the last numbers.
-_LONE_OBJECT_SIGMA = 1.0
+# A walker fits a map of itself poorly, and misleads by this many times the standard deviation that this leaves, since
+# the error repeats. The chance that a direction rests on one walker falls by e for each so many supporting points, of
+# a planar or a 3D scan that is cut to the last numbers.
+_LONE_OBJECT_FACTOR = 120.0
 _LONE_OBJECT_POINTS = 2.5
 _COUNTED_POINTS = {3: 300, 6: 1000}
 
@@ -129,7 +130,9 @@ def lone_object_sigma(result: RegistrationResult) -> Floats:
     """For each `constrained` direction, the metres by which it errs if its few supporting points are of a passer-by."""
     assert result.constrained is not None
     points = min(result.inliers / max(result.overlap, 1e-9), _COUNTED_POINTS[len(result.information)])
-    return _LONE_OBJECT_SIGMA * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
+    coordinates = result.constrained.coordinates
+    sigma = np.sqrt(((coordinates @ result.covariance) * coordinates).sum(axis=1))
+    return _LONE_OBJECT_FACTOR * sigma * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
 
 
 def with_added_variance(result: RegistrationResult, variances: Floats | float) -> RegistrationResult:

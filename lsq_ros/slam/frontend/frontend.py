@@ -80,7 +80,7 @@ class Frontend:
         step = self._odometer.step(scan, sweep, T_base_sensor, T_wheel_base, located)
         if step.first is not None:
             new = self._add_keyframe(step.first)
-        self._keyframes.advance(step.scan.uncertainty)
+        self._keyframes.advance(step.scan)
         if not (step.lost or step.skipped):
             self._last = step.scan
             self._landmarks.keep_reflectors(scan.stamp, step.twist)
@@ -98,7 +98,7 @@ class Frontend:
         self.add_imu(ImuMeasurement(stamp, rate_in_base))
 
     def add_wheel_odometry(self, measurement: WheelMeasurement) -> None:
-        """Takes wheel odometry as a stream, in place of `T_wheel_base`. Only then can its clock be corrected."""
+        """Takes wheel odometry as a stream, in place of `T_wheel_base`. Only then is every clock offset corrected."""
         self._smoother.wheels.add(measurement)
 
     def add_landmark(self, observation: Observation) -> None:

@@ -15,6 +15,9 @@ from lsq_ros.support.arrays import Floats
 
 # The distance between keyframes, as a share of the scene scale. Neighbours then overlap almost wholly.
 _SPACING = 0.12
+# Radians to which a degenerate direction is known. A long way along it is also some way across it.
+_DIRECTION_SIGMA = 2e-3
+_KEPT_CORRELATION = 0.7
 NewKeyframe = tuple[Keyframe | None, list[Constraint]]
 NO_KEYFRAME: NewKeyframe = (None, [])
 
@@ -52,6 +55,10 @@ class TrackedScan:
 class KeyframeChain:
     """The keyframes of one trajectory, and how uncertain the way from the latest one has become."""
 
+    _carried: Floats
+    _unverified: Floats
+    _unverified_steps: int
+
     def __init__(self, trajectory: int, robot: str) -> None:
         self.trajectory = trajectory
         self._robot = robot
@@ -59,6 +66,7 @@ class KeyframeChain:
         self._latest_poses: dict[str, Floats] = {}  # Of each sensor's latest keyframe.
         self._count = 0
         self._sequence = 0
+        self._R_odom_base: Floats = np.eye(3)
         self._reset_covariance()
 
     @property
@@ -70,10 +78,21 @@ class KeyframeChain:
     def carried_covariance(self) -> Floats:
         """The 6×6 covariance of the motion since the latest keyframe that no scan has measured."""
         # The same error in each of n steps has n² times the variance of one.
-        return self._carried + self._unverified_steps * self._unverified
+        covariance = self._carried + self._unverified_steps * self._unverified
+        # The directions are not exact, so a long way along one must not be taken to tell of the turn.
+        covariance[:3, 3:] *= _KEPT_CORRELATION
+        covariance[3:, :3] *= _KEPT_CORRELATION
+        covariance[:3, :3] += _DIRECTION_SIGMA**2 * covariance[:3, :3].trace() * np.eye(3)
+        return covariance
 
-    def advance(self, step: Uncertainty) -> None:
+    def advance(self, scan: TrackedScan) -> None:
         """Counts what a scan left to the other factors."""
+        step = scan.uncertainty
+        if self._carried.any() or self._unverified_steps:  # They stay in the axes of the newest pose.
+            turn = np.kron(np.eye(2), scan.T_odom_base[:3, :3].T @ self._R_odom_base)
+            self._carried = turn @ self._carried @ turn.T
+            self._unverified = turn @ self._unverified @ turn.T
+        self._R_odom_base = scan.T_odom_base[:3, :3]
         self._carried = self._carried + step.carried
         if step.unverified is not None:
             self._unverified = self._unverified + step.unverified
@@ -138,7 +157,7 @@ class KeyframeChain:
         return Constraint(*name, kind, self.latest.stamp, source, self.key, T_source_target, information)
 
     def _reset_covariance(self) -> None:
-        self._carried: Floats = np.zeros((6, 6))
-        self._unverified: Floats = np.zeros((6, 6))
-        self._unverified_steps: int = 0
+        self._carried = np.zeros((6, 6))
+        self._unverified = np.zeros((6, 6))
+        self._unverified_steps = 0
         self._broken = False

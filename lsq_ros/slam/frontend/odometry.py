@@ -21,7 +21,7 @@ from lsq_ros.slam.frontend.smoother.wheels import AXES, WheelStep
 from lsq_ros.slam.frontend.smoother.window import Timing
 from lsq_ros.slam.frontend.tracking.tracker import Track, Tracker
 from lsq_ros.slam.frontend.tracking.uncertainty import Uncertainty
-from lsq_ros.slam.scans import Scan
+from lsq_ros.slam.scans import Scan, WheelMeasurement
 from lsq_ros.support.arrays import Floats
 
 # Seconds after the last scan for which wheels and IMU alone still give odometry.
@@ -79,6 +79,8 @@ class Odometer:
             return self._passed_over(scan, sweep, T_base_sensor)
         timing, sweep, out_of_order = self.timeline.advance(scan.stamp, sweep)
         self._counts["irregular_stamps"] += out_of_order
+        if T_wheel_base is not None and not smoother.wheels.streamed:
+            smoother.wheels.add(WheelMeasurement(scan.stamp, T_wheel_base), streamed=False)
         self._monitor.before_scan(timing.end + round(sweep.duration * 5e8))
         if self._last is None:
             return self._begin(scan, sweep, T_base_sensor, T_wheel_base, located, timing)
@@ -117,7 +119,8 @@ class Odometer:
 
     def extrapolate(self, after: int) -> Extrapolation | None:
         """The pose at the newest sample of the IMU or the wheels, if that is later than the state and `after`."""
-        streams = (self._smoother.inertial.samples, self._smoother.wheels.samples)
+        wheels = self._smoother.wheels
+        streams = [self._smoother.inertial.samples, *[wheels.samples] * wheels.streamed]
         stamps = [samples.newest_stamp for samples in streams if len(samples)]
         stamps = [stamp for stamp in stamps if 1e6 < stamp - self.timeline.stamp < _MAX_EXTRAPOLATION * 1e9]
         if self._last is None or max(stamps, default=after) <= after:

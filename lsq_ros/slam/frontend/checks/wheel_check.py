@@ -22,6 +22,8 @@ _MAX_ANGLE = 0.087
 # A late clock looks like a scale of up to this factor while the speed changes, so that needs this many stretches.
 _MAX_APPARENT_SCALE = 3.0
 _STRETCHES_FOR_SMALL_SCALE = 30
+# Seconds: longer than a sweep.
+_MIN_LOOKBACK = 0.15
 # A jump is reported from this many metres or radians, and if it is over within this many steps.
 _MIN_JUMP = 0.5
 _MAX_JUMP_STEPS = 2
@@ -133,6 +135,13 @@ class WheelCheck(SensorCheck):
                 "Check the odometry's units, and the wheels' radius."
             )
             self._find("units", 0.0 if 1 / _MAX_SCALE < abs(gain) < _MAX_SCALE else 1 / abs(gain), True, message)
+
+    def _set_clock(self, offset: float) -> None:
+        # Poses that come with the scans can only be looked up in the past.
+        if self._wheels.streamed or offset < -_MIN_LOOKBACK:
+            super()._set_clock(offset)
+        elif self._samples.clock_offset:
+            super()._set_clock(0.0)
 
     def _relearn(self) -> None:
         self._wheels.noise_scale = np.ones(3)

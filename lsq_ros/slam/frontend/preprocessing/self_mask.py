@@ -30,7 +30,7 @@ _MAX_SHARE = 0.5
 # A pixel gains a vote with each comparison that shows a part there, and loses one when that part is gone.
 _VOTES_TO_MASK = 2
 _MAX_VOTES = 4
-_MARGIN_PIXELS = (2, 10)
+_MARGIN_PIXELS = (3, 10)
 _PIXEL_ANGLE = 0.035
 _EDGES = ("nearest", "wrap")
 

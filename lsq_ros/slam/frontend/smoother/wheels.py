@@ -33,6 +33,9 @@ _LEG = 1.0
 # The weight of one step or leg in what is learned, and the most that its variance counts, against the expected one.
 _LEARNING_RATE = 0.1
 _MAX_VARIANCE_RATIO = 9.0
+# A step is a slip if it is this many standard deviations off. The next step's noise gains that much, which then fades.
+_SLIP_SIGMAS = 4.0
+_SLIP_DECAY = 0.7
 # m/s: no wheeled robot is faster.
 MAX_SPEED = 70.0
 # Seconds across which a stream is interpolated, and beyond its end extrapolated.
@@ -73,6 +76,7 @@ class Wheels:
     def __init__(self, config: FrontendConfig) -> None:
         self.config = config
         self.samples = Samples(3)
+        self.streamed = False
         self.gain = 1.0 + 0j
         self.turn_gain = 1.0
         self.noise_scale: Floats = np.ones(3)
@@ -87,11 +91,13 @@ class Wheels:
         self._last: WheelStep | None = None
         self._last_rate: Floats | None = None
         self._middle = 0.0
+        self._slip: Floats = np.zeros(3)
         self._since_walk = 0.0
         self._leg = np.zeros((3, 3))  # The sums of the steps' sizes, residuals and variances.
 
-    def add(self, measurement: WheelMeasurement) -> None:
-        """Adds a pose to the stream."""
+    def add(self, measurement: WheelMeasurement, streamed: bool = True) -> None:
+        """Adds a pose to the stream. One that came with a scan is kept too, in case its clock is behind."""
+        self.streamed |= streamed
         T = measurement.T_wheel_base
         heading = math.atan2(T[1, 0], T[0, 0])
         if len(self.samples):
@@ -105,7 +111,7 @@ class Wheels:
         """The step to a sweep's middle, `middle` seconds after the stamp at which the wheels were at `T_wheel_base`."""
         overshoot = np.zeros(3)
         extrapolated = 0.0
-        if len(self.samples):
+        if self.streamed or self.samples.clock_offset:
             if (reported := self.reported_between(timing.start, timing.end)) is None:
                 return None
         elif T_wheel_base is not None and self._T_wheel_base is not None:
@@ -117,7 +123,7 @@ class Wheels:
         else:
             return None
         step = self.corrected(reported)
-        variance = self._stated_variance(step, timing.seconds) * self.noise_scale**2
+        variance = self._stated_variance(step, timing.seconds) * self.noise_scale**2 + self._slip**2
         rate = step / max(timing.seconds, timing.period / 2)
         last_rate = rate if self._last_rate is None else self._last_rate
         # A late pose shortens this step and lengthens the next, so the faster of two tells the speed.
@@ -181,13 +187,18 @@ class Wheels:
         poses = (se3_matrix.from_value(window.value(name)) for name in ("last pose", "pose"))
         step = se3_matrix.local_coordinates(*poses)[AXES]
         size = np.maximum(abs(step), abs(wheels.step))
+        residual = step - self.calibrated(window, wheels.step)
+        # A slip lasts. Once a scan has shown one, even weak scans are believed until they agree with the wheels again.
+        usual = np.sqrt(np.maximum(wheels.sigma**2 - self._slip**2, 0.0) + 2 * wheels.jitter**2)
+        slipping = (abs(residual) > _SLIP_SIGMAS * usual) & (fixed | (self._slip > usual))
+        self._slip = np.where(slipping, abs(residual), _SLIP_DECAY * self._slip)
         if size.max() < 4 * _TICK or not fixed.any():
             return
         if self._last is not None:  # The last pose's jitter has now been seen from both sides.
             square = window.value("last wheel jitter") ** 2 + window.covariance("last wheel jitter").diagonal()
             ratio = np.where(fixed, square / self._last.jitter**2, 1.0)
             self.jitter_scale = _learned(self.jitter_scale, ratio, _JITTER_SCALE_LIMITS)
-        self._leg += [size, np.where(fixed, step - self.calibrated(window, wheels.step), np.nan), wheels.sigma**2]
+        self._leg += [size, np.where(fixed, residual, np.nan), wheels.sigma**2]
         size, residual, variance = self._leg
         if size.max() >= _LEG:
             expected = variance + 2 * wheels.jitter**2
@@ -205,7 +216,7 @@ class Wheels:
         # A turn on the spot scrubs the wheels about as much as driving a fifth of a metre for each radian.
         linear = self.config.wheel_noise**2 * (metres + 0.2 * radians)
         angular = self.config.wheel_turn_noise**2 * (metres + radians)
-        if len(self.samples) > 1:
+        if self.streamed and len(self.samples) > 1:
             sample_seconds = self.samples.times[-1] - self.samples.times[-2]
             linear, angular = (
                 _plausible(sigma**2 * seconds * sample_seconds, usual)
