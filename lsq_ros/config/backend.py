@@ -19,6 +19,9 @@ class BackendConfig(Section):
     wait_for_keyframes: bool = Field(
         True, description="Constraints wait for their keyframes. Turn it off for a front-end that sends none."
     )
+    prune: bool = Field(
+        True, description="Remove keyframes that add nothing to the map, so that it grows with area and not with time."
+    )
     association_gate: float = Field(
         0.999, ge=0.5, lt=1.0, description="The confidence level of the Mahalanobis gate for landmark association."
     )

@@ -17,6 +17,9 @@ class MapConfig(Section):
     max_points: int = Field(
         2_000_000, ge=1000, le=500_000_000, description="A point map with more points is drawn with larger voxels."
     )
+    remove_moved: bool = Field(
+        True, description="Leave out points that other keyframes saw through: passers-by, and things since moved."
+    )
     resolution: float = Field(0.05, ge=0.001, le=100.0, description="The width of an occupancy cell, in metres.")
     max_cells: int = Field(
         16_000_000, ge=10_000, le=2_000_000_000, description="A grid with more cells is drawn with larger ones."

@@ -63,7 +63,8 @@ def conclude(source: Source, pipeline: Pipeline, truth: Truth | None, seconds: f
         "frames": len(pipeline.frames),
         "dropped": pipeline.dropped.total(),
         "keyframes": len(pipeline.keyframes),
-        "loops": len(loops),
+        "pruned_keyframes": statistics.pruned,
+        "loops": len(loops) if pipeline.localizing else statistics.loops,
         "seconds": seconds,
         "frontend_ms": 1e3 * float(np.mean([frame.seconds for frame in pipeline.frames if frame.status != "refused"])),
         "metres": float(path_lengths(trajectory.poses)[-1]),
@@ -185,4 +186,6 @@ def _covariances(pipeline: Pipeline, keys: Keys) -> Floats:
         marginals = {key: block for key in keys.tolist() for block in backend.covariance([key]).blocks}
     else:
         marginals = Covariance(backend.graph).marginals()
+        for key in set(keys.tolist()) - set(backend.map_poses()[0].tolist()):
+            marginals.update((key, block) for block in backend.covariance([key]).blocks)
     return np.array([marginals.get(key, np.full((size, size), np.nan)) for key in keys.tolist()])

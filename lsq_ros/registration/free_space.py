@@ -11,6 +11,8 @@ from lsq_ros.support.jit import compiled, compiled_helper
 # The range image has pixels of 2° by 3°, coarse enough for a downsampled cloud to fill them.
 _COLUMNS = 180
 _ROWS = 61
+# The most pixels to each side of a point that are searched for a return.
+_MAX_SPREAD = 4
 
 
 class FreeSpace:
@@ -34,6 +36,15 @@ class FreeSpace:
         _measure_clearance(self.ranges, self._origins, points, clearance)
         return clearance
 
+    def evidence(self, points: Floats, margin: float, max_ranges: Floats) -> Ints:
+        """What the first viewpoint saw at each of (n, 3) points: 1 a return, -1 free space, 0 neither.
+
+        A return counts within `margin` metres, and free space only within each point's own of the (n,) `max_ranges`.
+        """
+        evidence = np.zeros(len(points), np.int8)
+        _weigh_evidence(self.ranges[0], self._origins[0], points, margin, max_ranges, evidence)
+        return evidence
+
 
 @compiled_helper
 def _pixel(x: float, y: float, z: float, rows: int) -> tuple[int, int, float]:
@@ -55,6 +66,26 @@ def _draw_ranges(points: Floats, origin: Floats, image: Floats) -> None:
         x, y, z = points[n, 0] - origin[0], points[n, 1] - origin[1], points[n, 2] - origin[2]
         row, column, distance = _pixel(x, y, z, len(image))
         image[row, column] = min(image[row, column], distance)
+
+
+@compiled
+def _weigh_evidence(
+    image: Floats, origin: Floats, points: Floats, margin: float, max_ranges: Floats, evidence: Ints
+) -> None:
+    rows = len(image)
+    for n in range(len(points)):
+        z = points[n, 2] - origin[2] if rows > 1 else 0.0
+        row, column, distance = _pixel(points[n, 0] - origin[0], points[n, 1] - origin[1], z, rows)
+        # Near the sensor, the gaps that downsampling leaves span several pixels.
+        spread = min(int(0.5 * margin / max(distance, margin) * _COLUMNS / (2 * math.pi) + 1.0), _MAX_SPREAD)
+        hit = False
+        passed = image[row, column] < math.inf and distance < max_ranges[n]
+        for i in range(max(row - spread, 0), min(row + spread + 1, rows)):
+            for j in range(column - spread, column + spread + 1):
+                beyond = image[i, j % _COLUMNS] - distance
+                hit = hit or abs(beyond) <= margin
+                passed = passed and beyond > margin
+        evidence[n] = 1 if hit else -1 if passed else 0
 
 
 @compiled

@@ -21,6 +21,8 @@ FIRST_UNNAMED_LANDMARK = 1 << 62
 # The senders of the constraints that the back-end makes: its loop closures, and initial poses given to it.
 LOOP_SENDER = (1 << 64) - 1
 INITIAL_POSE_SENDER = (1 << 64) - 2
+# The sender of the constraints that stand for those of pruned keyframes.
+SUMMARY_SENDER = (1 << 64) - 8
 
 NO_POINTS = np.zeros((0, 3), np.float32)
 

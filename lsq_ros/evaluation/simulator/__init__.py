@@ -15,6 +15,7 @@ from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.keyframes import drifting_keyframes
 from lsq_ros.evaluation.simulator.landmarks import Detector
 from lsq_ros.evaluation.simulator.markers import Reflectors, TagCamera
+from lsq_ros.evaluation.simulator.movables import People
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene, corridor, hall, plane, rooms, town, tunnel, twin_aisles
 from lsq_ros.evaluation.simulator.simulation import Gyro, Simulation, Wheels
@@ -26,7 +27,7 @@ __all__ = [
     "DepthCamera", "Detector", "Faults", "Gnss", "Gyro", "Handheld", "Imu", "Laser", "Lidar", "Reflectors", "Route",
     "Scene", "Simulation", "TagCamera", "Wheels", "World", "corridor", "demo_drive", "drifting_keyframes", "hall",
     "marked_corridor", "plane", "rooms", "second_pass", "simulate", "town", "tunnel", "twin_aisles",
-    "Colour", "Markings", "Mottled", "marked_tunnel", "textured_wall",
+    "Colour", "Markings", "Mottled", "People", "marked_tunnel", "textured_wall",
 ]  # fmt: skip
 
 

@@ -16,6 +16,7 @@ from lsq_ros.evaluation.simulator.gnss import Gnss
 from lsq_ros.evaluation.simulator.inertial import Handheld, Imu
 from lsq_ros.evaluation.simulator.landmarks import Detector
 from lsq_ros.evaluation.simulator.markers import Reflectors, TagCamera
+from lsq_ros.evaluation.simulator.movables import Movables, WorldWithMovables
 from lsq_ros.evaluation.simulator.route import Route
 from lsq_ros.evaluation.simulator.scenes import Scene
 from lsq_ros.evaluation.simulator.world import World
@@ -84,6 +85,7 @@ class Simulation(Source):
     tags: TagCamera | None = None
     reflectors: Reflectors | None = None
     gnss: Gnss | None = None
+    movables: Movables | None = None
 
     def __post_init__(self) -> None:
         self.name, self.sensor = f"simulated {self.scene.name}", self.device.sensor
@@ -164,7 +166,10 @@ class Simulation(Source):
         def motion(times: Floats) -> Floats:
             return self._pose_after((stamp - self.start) * 1e-9 + times) @ T_base_sensor
 
-        scan = self.device.scan(self._visible_world, motion, stamp, self._random(_SCANS, int(index)))
+        world = self._visible_world
+        if self.movables:
+            world = WorldWithMovables(world, self.movables((stamp - self.start) * 1e-9))
+        scan = self.device.scan(world, motion, stamp, self._random(_SCANS, int(index)))
         if self.reflectors is None or not isinstance(scan, LaserScan):
             return scan
         points, times = timed_points(scan)

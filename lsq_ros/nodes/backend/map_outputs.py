@@ -102,7 +102,7 @@ class MapOutputs:
         return to_shaded_cloud(header, self._backend.point_map(), self._backend.point_appearance())
 
     def _path(self, robot: str, header: Header) -> Path:
-        keys, stamps, poses = self._backend.poses()
+        keys, stamps, poses = self._backend.poses(max_pruned=MAX_PATH_POSES)
         robots = self._backend.trajectories()
         if (latest := self._backend.latest(robot)) is not None:
             robots[trajectory_of(latest)] = robot  # In localisation mode it is not of the map.

@@ -33,7 +33,7 @@ class _View:
         self.revision = backend.revision
         self.snapshot: Snapshot = backend.snapshot()
         self.robots = backend.trajectories()
-        self.keys, self.stamps, _ = self.snapshot.poses()
+        self.keys, self.stamps, _ = self.snapshot.poses(max_pruned=0)
         self.stamp = int(self.stamps[-1]) if len(self.stamps) else 0
         self.latest = {name: backend.latest(name) for name in backend.robots()}
 

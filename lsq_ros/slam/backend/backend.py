@@ -12,6 +12,7 @@ from lsq_ros.slam.backend import checks
 from lsq_ros.slam.backend.graph.covariances import CovarianceReply
 from lsq_ros.slam.backend.graph.placement import checked_initial_pose
 from lsq_ros.slam.backend.landmarks.landmarks import Landmark
+from lsq_ros.slam.backend.pruning.pruned_keyframes import PrunedKeyframe
 from lsq_ros.slam.backend.session import Session
 from lsq_ros.slam.backend.snapshot import Poses, Snapshot
 from lsq_ros.slam.backend.status import BackendUpdate, Statistics
@@ -39,7 +40,7 @@ class Backend(Session):
     def add_keyframe(self, keyframe: Keyframe) -> bool:
         """Adds a pose and its points."""
         keyframe = checks.checked_keyframe(keyframe, self.config.backend.max_keyframe_points)
-        held = self._mapper.estimator.keyframes.get(keyframe.key)
+        held = self._mapper.estimator.keyframes.get(keyframe.key) or self._pruned(keyframe.key)
         if held and held.stamp != keyframe.stamp and self.config.backend.wait_for_keyframes:
             raise InputError(f"the map has another keyframe {keyframe.key}; give each run its own trajectory id")
         if self._is_duplicate("keyframes", trajectory_of(keyframe.key), index_of(keyframe.key)):
@@ -69,13 +70,17 @@ class Backend(Session):
             self._localizer.add_observation(observation)
         else:
             self._mapper.observations.add(observation)
+            self._mapper.pruner.restore_keyframes_at(observation.robot, observation.stamp)
         self.skip(observation.sender, "observations", observation.sequence, observation.sequence + 1)
         return True
 
     def add_gnss_fix(self, fix: GnssFix) -> bool:
         """Adds a satellite fix. False if it is not used: in localisation mode, or if it adds nothing to the last."""
         fix = checks.checked_fix(fix)
-        return not self._localizer and self._mapper.gnss.add(fix)
+        if self._localizer or not self._mapper.gnss.add(fix):
+            return False
+        self._mapper.pruner.restore_keyframes_at(fix.robot, fix.stamp)
+        return True
 
     def add_known_landmarks(self, landmarks: Sequence[KnownLandmark]) -> None:
         """Anchors the map at surveyed landmarks. They are stored with it, and also hold after `load` and `reset`."""
@@ -129,7 +134,9 @@ class Backend(Session):
             update.loops += decisions.accepted
             update.retracted += decisions.retracted
             update.rejections += decisions.rejections
+            mapper.pruner.keyframe_searched(key)
         mapper.estimator.solve()
+        mapper.pruner.remove(self._maps.erase, at_once=False)
         mapper.try_commit()
 
         update.chi2 = mapper.estimator.chi2
@@ -143,7 +150,10 @@ class Backend(Session):
         update = self._update_without_waiting()
         if waiting := self.statistics().waiting:
             logger.warning("%d constraints and observations are unused, as their keyframes never came", waiting)
-        update.chi2 = self.optimize().chi2
+        self.optimize()
+        self._mapper.pruner.end_run()
+        self._mapper.pruner.remove(self._maps.erase, at_once=True)
+        update.chi2 = self._mapper.estimator.chi2
         return update
 
     def optimize(self) -> Result:
@@ -173,17 +183,18 @@ class Backend(Session):
         )
 
     def __contains__(self, key: int) -> bool:
-        return key in self._mapper.estimator.components.of or bool(
-            self._localizer and key in self._localizer.live_poses
-        )
+        is_live = self._localizer and key in self._localizer.live_poses
+        return bool(is_live or key in self._mapper.estimator.components.of or self._pruned(key))
 
     def pose(self, key: int) -> Floats:
         """The 4×4 pose in the map of a keyframe or landmark, as of the last update."""
-        if key not in self:
-            raise InputError(f"there is no keyframe or landmark {key}")
         if self._localizer and key in self._localizer.live_poses:
             return self._localizer.live_poses[key].T_map_base.copy()
-        return self._mapper.estimator.pose(key)
+        if key in self._mapper.estimator.components.of:
+            return self._mapper.estimator.pose(key)
+        if pruned := self._pruned(key):
+            return self._mapper.estimator.pose(pruned.anchor) @ pruned.T_anchor_base
+        raise InputError(f"there is no keyframe or landmark {key}")
 
     def latest(self, robot: str = "") -> int | None:
         """The key of a robot's newest keyframe."""
@@ -233,9 +244,9 @@ class Backend(Session):
         """See `Snapshot.covariance`. A request that cannot be answered gets a status, and raises nothing."""
         return self._view().covariance(keys, kind, frame)
 
-    def poses(self) -> Poses:
+    def poses(self, max_pruned: int | None = None) -> Poses:
         """See `Snapshot.poses`."""
-        return self._view().poses()
+        return self._view().poses(max_pruned)
 
     def map_poses(self) -> Poses:
         """See `Snapshot.map_poses`."""
@@ -284,7 +295,7 @@ class Backend(Session):
         return Statistics(
             keyframes=len(mapper.estimator.keyframes),
             constraints=len(mapper.constraints.applied),
-            loops=mapper.constraints.loops,
+            loops=mapper.constraints.loops + mapper.pruner.merged_loops,
             landmarks=len(landmarks.observation_counts),
             observations=landmarks.observations,
             pieces=len(mapper.estimator.components.all),
@@ -297,6 +308,7 @@ class Backend(Session):
             ambiguous=self._localizer.ambiguous() if self._localizer else (),
             gnss_fixes=len(mapper.gnss.used),
             gnss_jumps=mapper.gnss.rejected,
+            pruned=mapper.pruner.pruned.count,
         )
 
     def _update_without_waiting(self) -> BackendUpdate:
@@ -305,6 +317,9 @@ class Backend(Session):
         update = self.update()
         update.rejections[:0] = rejections
         return update
+
+    def _pruned(self, key: int) -> PrunedKeyframe | None:
+        return self._mapper.pruner.pruned.find(key, self._mapper.estimator.keyframes)
 
     def _view(self) -> Snapshot:
         return Snapshot(self._mapper, self._localizer, detached=False)

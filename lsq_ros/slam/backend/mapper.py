@@ -18,6 +18,7 @@ from lsq_ros.slam.backend.graph.spaces import PLANAR, SPACES, SPATIAL
 from lsq_ros.slam.backend.landmarks.known import KnownLandmarks
 from lsq_ros.slam.backend.landmarks.observations import Observations
 from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer, Timelines
+from lsq_ros.slam.backend.pruning.pruner import Pruner
 from lsq_ros.slam.backend.status import NoRoomError
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.backend.storage.store import Store
@@ -33,6 +34,7 @@ from lsq_ros.slam.records import (
     trajectory_of,
 )
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
 from lsq_ros.support.version import __version__
 
@@ -61,6 +63,7 @@ class Mapper:
             self.known_landmarks = KnownLandmarks(self.estimator, self.observations.landmarks, self.archive)
             self.gnss = GnssFixes(self.estimator, self.constraints, self.timelines, self.archive, datum)
             self.closures = Closures(config, self.estimator, self.constraints, self.archive)
+            self.pruner = Pruner(self)
             self._restore(strict)
         except (ValueError, TypeError, KeyError, AssertionError) as error:
             cause = error if isinstance(error, InputError) else "a record is incomplete"
@@ -102,18 +105,24 @@ class Mapper:
             self.archive.put_meta("space", self.estimator.space.name)
             self.archive.put_meta("writer", f"lsq_ros {__version__}")
         pose, placed = initial_estimate(self.estimator, self.timelines, keyframe, keyframe.robot in self.live_robots)
-        header = replace(keyframe, points=NO_POINTS, appearance=None)
-        self.estimator.add_keyframes([header], pose[None], [placed])
-        self.timelines.add(header)
+        self.insert_keyframe(keyframe, pose, placed)
         self.live_robots.add(keyframe.robot)
-        self.archive.put_keyframe(keyframe, placed)
         self.archive.mark_received(
             "keyframes", trajectory_of(keyframe.key), index_of(keyframe.key), index_of(keyframe.key) + 1
         )
         self.constraints.keyframe_arrived(keyframe.key)
         self.closures.keyframe_arrived(keyframe.key)
 
+    def insert_keyframe(self, keyframe: Keyframe, T_map_base: Floats, placed: bool) -> None:
+        """Puts a keyframe in the graph and the store."""
+        header = replace(keyframe, points=NO_POINTS, appearance=None)
+        self.estimator.add_keyframes([header], T_map_base[None], [placed])
+        self.timelines.add(header)
+        self.archive.put_keyframe(keyframe, placed)
+
     def add_constraint(self, constraint: Constraint) -> None:
+        for key in self.constraints.absent(constraint):
+            self.pruner.restore_keyframe(key)
         absent = self.constraints.absent(constraint)
         # A keyframe that counts as received and is not here was reset away or given up, and will not come.
         if not any(index_of(key) in self.archive.received.of("keyframes", trajectory_of(key)) for key in absent):
@@ -145,7 +154,7 @@ class Mapper:
         initial_poses = [c for c in self.constraints.held.values() if c.sender == INITIAL_POSE_SENDER]
         self.set_enabled([id_of(c) for c in initial_poses if trajectory_of(c.target) == trajectory], False)
         if constraint := apply_initial_pose(
-            self.estimator, keyframe, initial_pose, self._next_sequence(INITIAL_POSE_SENDER)
+            self.estimator, keyframe, initial_pose, self.next_sequence(INITIAL_POSE_SENDER)
         ):
             self.add_constraint(constraint)
             self.apply_constraints()
@@ -167,7 +176,7 @@ class Mapper:
         for closure in decisions.accepted:
             pair = (closure.source, closure.target)
             stamp = self.estimator.keyframes[closure.target].stamp
-            name = LOOP_SENDER, self._next_sequence(LOOP_SENDER)
+            name = LOOP_SENDER, self.next_sequence(LOOP_SENDER)
             constraint = Constraint(*name, "loop", stamp, *pair, closure.T_source_target, closure.information)
             self.closures.by_pair[pair] = constraint = checked_constraint(constraint)
             self.add_constraint(constraint)
@@ -191,6 +200,7 @@ class Mapper:
         if self.archive.store.writable:
             self.write(everything)
             self.archive.commit()
+            self.pruner.pruned.committed()
             self.store_error = ""
 
     def try_commit(self) -> None:
@@ -202,7 +212,8 @@ class Mapper:
                 logger.error("%s. Mapping goes on, and what is new waits in memory.", error)
             self.store_error = str(error)
 
-    def _next_sequence(self, sender: int) -> int:
+    def next_sequence(self, sender: int) -> int:
+        """The number of the next constraint of one of the back-end's own senders."""
         return self.archive.received.of("constraints", sender).end
 
     def _relink(self) -> None:
@@ -249,3 +260,4 @@ class Mapper:
             self.closures.closer.add_keyframe(replace(keyframe, points=points(keyframe.key)))
         self.closures.constraints_applied(applied)
         self.closures.register_external_closures()
+        self.pruner.schedule.restore(estimator.keyframes)

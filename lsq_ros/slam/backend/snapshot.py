@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from copy import copy
-from functools import cache
+from functools import cache, lru_cache, partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,7 +12,7 @@ from lsq_ros.slam.backend.graph.covariances import CovarianceReply, CovarianceSe
 from lsq_ros.slam.backend.landmarks.landmarks import Landmark
 from lsq_ros.slam.backend.localization.localizer import Localizer
 from lsq_ros.slam.backend.mapper import Mapper
-from lsq_ros.slam.records import LANDMARK_BIT, Constraint
+from lsq_ros.slam.records import LANDMARK_BIT, Constraint, trajectory_of
 from lsq_ros.solver import Covariance, Solver, as_keys
 from lsq_ros.support.arrays import Floats, Ints, Keys
 from lsq_ros.support.errors import InputError
@@ -41,6 +41,7 @@ class Snapshot:
         self.graph = graph = estimator.graph.copy() if detached else estimator.graph
         self._space = estimator.space
         self._keyframes = keep(estimator.keyframes)
+        self._pruned = mapper.pruner.pruned
         self._live_poses = keep(localizer.live_poses) if localizer else None
         self._constraints = keep(mapper.constraints.applied)
         self._disabled = keep(mapper.constraints.disabled)
@@ -58,23 +59,27 @@ class Snapshot:
             self._live_poses or {},
             cache(lambda: Covariance(graph, Solver(config.solver))) if detached else estimator.covariance,
             config.backend.max_covariance_keys,
+            lru_cache(config.backend.max_covariance_keys)(partial(self._pruned.find, kept=self._keyframes)),
         )
 
     def covariance(self, keys: Sequence[int], kind: str = "marginal", frame: str = "body") -> CovarianceReply:
         """The "marginal" of each key, their "joint" covariance, or that of the second "relative" to the first."""
         return self._service.answer(keys, kind, frame)
 
-    def poses(self) -> Poses:
-        """Keys, stamps and T_map_base in order of arrival: in localisation mode, of the live keyframes located."""
+    def poses(self, max_pruned: int | None = None) -> Poses:
+        """Keys, stamps and T_map_base in order of arrival: in localisation mode, of the live keyframes located.
+
+        Pruned keyframes are read from the store: all, or about `max_pruned`. With any, the order is by trajectory.
+        """
         if self._live_poses is None:
-            return self.map_poses()
+            return self._with_pruned(self.map_poses(), max_pruned)
         located = {key: live for key, live in self._live_poses.items() if live.covariance is not None}
         stamps = np.array([live.stamp for live in located.values()], np.int64)
         poses = np.array([live.T_map_base for live in located.values()]).reshape(-1, 4, 4)
         return np.array(list(located), np.uint64), stamps, poses
 
     def map_poses(self) -> Poses:
-        """Keys, stamps and T_map_base of the map's keyframes, in order of arrival."""
+        """Keys, stamps and T_map_base of the keyframes in the graph, in order of arrival."""
         keys = np.fromiter(self._keyframes, np.uint64, len(self._keyframes))
         stamps = np.array([keyframe.stamp for keyframe in self._keyframes.values()], np.int64)
         poses = self._space.transform(self._space.pose, self.graph.values(keys)) if len(keys) else np.zeros((0, 4, 4))
@@ -107,3 +112,14 @@ class Snapshot:
         """The chi2 of each of `constraints()`, before any robust loss, whether it is enabled or not."""
         ids = [self._factor_ids[constraint.sender, constraint.sequence] for constraint in self._constraints]
         return self.graph.factor_chi2(ids) if ids else np.zeros(0)
+
+    def _with_pruned(self, kept: Poses, limit: int | None) -> Poses:
+        if not (pruned := self._pruned.sample(self._keyframes, limit)):
+            return kept
+        rows = {key: row for row, key in enumerate(self._keyframes)}
+        keys = np.append(kept[0], as_keys([each.key for each in pruned]))
+        stamps = np.append(kept[1], [each.stamp for each in pruned])
+        poses = np.concatenate([kept[2], [kept[2][rows[each.anchor]] @ each.T_anchor_base for each in pruned]])
+        ranks = {each: rank for rank, each in enumerate(dict.fromkeys(map(trajectory_of, keys.tolist())))}
+        order = np.lexsort((keys, [ranks[trajectory_of(key)] for key in keys.tolist()]))
+        return keys[order], stamps[order], poses[order]

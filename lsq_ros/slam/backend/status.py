@@ -28,7 +28,8 @@ class Statistics:
     `pieces` counts the graph's connected components, `waiting` the constraints and observations without their
     keyframes, and `unsearched` the keyframes that the next update will search for loops. `lost` names the robots that
     localisation has not found, and `ambiguous` those of them whose scans fit more than one place.
-    `gnss_fixes` are in the graph, and `gnss_jumps` were rejected.
+    `gnss_fixes` are in the graph, and `gnss_jumps` were rejected. `keyframes` are in the graph, and `pruned`
+    were taken out of it. `loops` includes the closures that pruning has merged into other constraints.
     """
 
     keyframes: int
@@ -46,3 +47,4 @@ class Statistics:
     gnss_fixes: int = 0
     gnss_jumps: int = 0
     ambiguous: tuple[str, ...] = ()
+    pruned: int = 0

@@ -1,7 +1,11 @@
 """Loop closure as the back-end sees it."""
 
+from collections.abc import Collection
+
 from lsq_ros.config import Config
 from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
+from lsq_ros.slam.loops.consistency.hypotheses import MAX_UNSUPPORTED_TRAVEL
+from lsq_ros.slam.loops.detection.keyframe_database import travel_between
 from lsq_ros.slam.loops.relocalizer import Relocalizer
 from lsq_ros.slam.loops.search import TrajectorySearch
 from lsq_ros.slam.loops.verification.matcher import Matcher
@@ -14,30 +18,48 @@ class LoopCloser:
     """Closes loops within and between trajectories, and locates keyframes in a finished map."""
 
     def __init__(self, config: Config, view: GraphView) -> None:
-        self._matcher = Matcher(config.loop, view)
-        self._accepted = AcceptedClosures(self._matcher)
-        self._relocalizer = Relocalizer(self._matcher)
+        self.matcher = Matcher(config.loop, view)
+        self._accepted = AcceptedClosures(self.matcher)
+        self._relocalizer = Relocalizer(self.matcher)
         self._searches: dict[int, TrajectorySearch] = {}
 
     def reconfigure(self, config: Config) -> None:
         """Uses new settings from the next search on."""
-        self._matcher.config = config.loop
+        self.matcher.config = config.loop
 
     def add_keyframe(self, keyframe: Keyframe) -> None:
         """Makes a keyframe, which has a pose in the graph, a candidate for later searches."""
-        self._matcher.add_keyframe(keyframe)
+        self.matcher.add_keyframe(keyframe)
 
     def add_closure(self, closure: Closure) -> None:
         """Registers a closure that came from elsewhere, such as a stored map."""
         self._accepted.add(closure)
 
+    def keys_in_use(self) -> set[int]:
+        """The keyframes of matches that are undecided, or that a better supported loop may yet replace."""
+        matches = [match for search in self._searches.values() for match in search.open_matches()]
+        matches += [match for loop in self._accepted.weakly_supported() for match in loop.matches]
+        return {key for match in matches for key in match.pair}
+
+    def may_be_retracted(self, key: int) -> bool:
+        """Whether a keyframe lies along a loop that a better supported one may yet replace."""
+        keyframe = self.matcher.database[key]
+        targets = (match.target for loop in self._accepted.weakly_supported() for match in loop.matches)
+        return any(travel_between(keyframe, each) < MAX_UNSUPPORTED_TRAVEL * keyframe.scene_scale for each in targets)
+
+    def remove_keyframes(self, keys: Collection[int]) -> None:
+        """Forgets pruned keyframes, none of which may be in `keys_in_use`."""
+        self.matcher.remove_keyframes(keys)
+        self._accepted.remove_keyframes(keys)
+        self._relocalizer = Relocalizer(self.matcher)
+
     def search(self, key: int) -> LoopDecisions:
         """Looks for loops that end at a keyframe. Apply the decisions and optimise before the next search."""
-        if not self._matcher.config.enabled or key not in self._matcher.database:
+        if not self.matcher.config.enabled or key not in self.matcher.database:
             return LoopDecisions()
         if (trajectory := trajectory_of(key)) not in self._searches:
-            self._searches[trajectory] = TrajectorySearch(self._matcher, self._accepted)
-        return self._searches[trajectory].search(self._matcher.database[key])
+            self._searches[trajectory] = TrajectorySearch(self.matcher, self._accepted)
+        return self._searches[trajectory].search(self.matcher.database[key])
 
     def relocalize(
         self, keyframe: Keyframe, T_map_base: Floats | None = None, covariance: Floats | None = None

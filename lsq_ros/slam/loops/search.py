@@ -12,7 +12,13 @@ from lsq_ros.slam.loops.consistency.hypotheses import (
     verify_at,
     verify_backwards,
 )
-from lsq_ros.slam.loops.detection.candidates import nearby_revisits, recognised_revisits, too_far, within_gate
+from lsq_ros.slam.loops.detection.candidates import (
+    look_alike,
+    nearby_revisits,
+    recognised_revisits,
+    too_far,
+    within_gate,
+)
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
 from lsq_ros.slam.loops.verification.matcher import Matcher
 from lsq_ros.slam.loops.verification.matching import Match
@@ -67,6 +73,11 @@ class TrajectorySearch:
                 self._add_to_hypotheses(match, routes())
         self._accept_best_hypothesis()
         return self._decisions
+
+    def open_matches(self) -> list[Match]:
+        """The matches that later searches will compare theirs with."""
+        matches = [match for hypothesis in self._hypotheses for match in hypothesis.matches] + self._unconfirmed
+        return [*matches, self._last_accepted] if self._last_accepted else matches
 
     def _match_nearby(self, target: KeyframeMetadata) -> list[Match]:
         matcher = self._matcher
@@ -192,7 +203,9 @@ class TrajectorySearch:
         if not matcher.view.connected(*match.pair):
             return ""
         moved = correction(matcher, match)
-        return "" if moved <= matcher.config.max_drift * route or within_gate(matcher, match) else too_far(moved, route)
+        if within_gate(matcher, match):
+            return ""
+        return too_far(moved, route) if moved > matcher.config.max_drift * route else look_alike(matcher, match)
 
     def _rules_out(self, loop: LoopHypothesis, match: Match) -> bool:
         return bool(self._implausible(match, self._routes_from(match.target, trusting=loop)))

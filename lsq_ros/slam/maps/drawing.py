@@ -1,13 +1,14 @@
 """Keeps a map in step with the graph by redrawing only the keyframes that have moved."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from lsq_ros.slam.records import Keyframe
+from lsq_ros.slam.maps.changes import UNCHANGED, ChangedPoints
+from lsq_ros.slam.records import NO_POINTS, Keyframe
 from lsq_ros.support.arrays import Floats
 
 logger = logging.getLogger(__name__)
@@ -40,7 +41,9 @@ class PosedKeyframes:
 class Canvas(Protocol):
     """Counts in whole numbers, so that drawing with the sign -1 exactly undoes drawing with +1."""
 
-    def draw(self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int) -> None: ...
+    def draw(
+        self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int, changed: ChangedPoints = UNCHANGED
+    ) -> None: ...
 
 
 AnyCanvas = TypeVar("AnyCanvas", bound=Canvas)
@@ -53,13 +56,15 @@ class MapRenderer(Generic[AnyCanvas]):
         self._blank = blank
         self._limit = limit
         self._cell = cell
+        self._points: Callable[[int], Floats] = lambda key: NO_POINTS
         self._clear()
 
-    def refresh(self, placed: PosedKeyframes) -> AnyCanvas:
+    def refresh(self, placed: PosedKeyframes, changes: Mapping[Keyframe, ChangedPoints] | None = None) -> AnyCanvas:
+        self._points = placed.points
         wanted = self._cell
         while True:
             try:
-                self._redraw_moved(placed)
+                self._redraw_moved(placed, changes or {})
                 break
             except TooLargeError:
                 self._cell *= _CELL_GROWTH
@@ -68,21 +73,33 @@ class MapRenderer(Generic[AnyCanvas]):
             logger.warning("the map is larger than %s allows, so its cells are now %.3g m", self._limit, self._cell)
         return self._canvas
 
+    def erase(self, keys: Container[int]) -> None:
+        """Takes keyframes off the canvas, while their points can still be read."""
+        for keyframe in [keyframe for keyframe in self._drawn if keyframe.key in keys]:
+            self._erase(keyframe)
+
+    def _erase(self, keyframe: Keyframe) -> None:
+        changed = self._changes.pop(keyframe)
+        self._canvas.draw(keyframe, self._points(keyframe.key), self._drawn.pop(keyframe), -1, changed)
+
     def _clear(self) -> None:
         self._canvas = self._blank(self._cell)
         self._drawn: dict[Keyframe, Floats] = {}
+        self._changes: dict[Keyframe, ChangedPoints] = {}
 
-    def _redraw_moved(self, placed: PosedKeyframes) -> None:
+    def _redraw_moved(self, placed: PosedKeyframes, changes: Mapping[Keyframe, ChangedPoints]) -> None:
         rows = [row for row, keyframe in enumerate(placed.keyframes) if keyframe in self._drawn]
         before = np.array([self._drawn[placed.keyframes[row]] for row in rows]).reshape(-1, 4, 4)
         change = np.abs(placed.poses[rows] - before)
         cells = change[:, :3, 3].max(axis=1) / self._cell + _LEVER_ARM_CELLS * change[:, :3, :3].max(axis=(1, 2))
         still = {placed.keyframes[row] for row, moved in zip(rows, cells > _MAX_SHIFT_CELLS, strict=True) if not moved}
+        still = {keyframe for keyframe in still if changes.get(keyframe, UNCHANGED) is self._changes[keyframe]}
         if 2 * len(still) < len(self._drawn):
             self._clear()
         for keyframe in [keyframe for keyframe in self._drawn if keyframe not in still]:
-            self._canvas.draw(keyframe, placed.points(keyframe.key), self._drawn.pop(keyframe), -1)
+            self._erase(keyframe)
         for keyframe, pose in zip(placed.keyframes, placed.poses, strict=True):
             if keyframe not in self._drawn:
-                self._canvas.draw(keyframe, placed.points(keyframe.key), pose, 1)
+                self._changes[keyframe] = changes.get(keyframe, UNCHANGED)
+                self._canvas.draw(keyframe, placed.points(keyframe.key), pose, 1, self._changes[keyframe])
                 self._drawn[keyframe] = pose.copy()

@@ -1,14 +1,17 @@
 """The two maps of one graph. Each costs nothing until it is first asked for."""
 
+from collections.abc import Container
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from lsq_ros.config.map import MapConfig
+from lsq_ros.slam.maps.changes import ChangedPoints, SceneChanges
 from lsq_ros.slam.maps.drawing import MapRenderer, PosedKeyframes
 from lsq_ros.slam.maps.occupancy import GridCanvas, OccupancyGrid
 from lsq_ros.slam.maps.voxels import VoxelCanvas
+from lsq_ros.slam.records import Keyframe
 from lsq_ros.support.arrays import Floats
 
 # Metres: a few times each sensor's range noise.
@@ -33,6 +36,7 @@ class Maps:
         self._config: MapConfig | None = None
         self._voxels: MapRenderer[VoxelCanvas] | None = None
         self._channels = 0
+        self._changes = SceneChanges()
         self._grid: MapRenderer[GridCanvas] | None = None
 
     def points(self, placed: PosedKeyframes, config: MapConfig) -> Floats:
@@ -52,14 +56,26 @@ class Maps:
             size = config.voxel_size or _VOXEL_SIZES[placed.keyframes[0].sensor]
             blank = partial(VoxelCanvas, max_points=config.max_points, channels=channels)
             self._voxels = MapRenderer(blank, size, "map.max_points")
-        return self._voxels.refresh(replace(placed, points=partial(_with_appearance, placed)) if channels else placed)
+        shaded = replace(placed, points=partial(_with_appearance, placed)) if channels else placed
+        return self._voxels.refresh(shaded, self._changed_points(placed, config))
 
     def occupancy(self, placed: PosedKeyframes, config: MapConfig) -> OccupancyGrid:
         """An empty map is one unknown cell."""
         self._adopt(config)
         if self._grid is None:
             self._grid = MapRenderer(lambda size: GridCanvas(size, config), config.resolution, "map.max_cells")
-        return self._grid.refresh(placed).grid()
+        return self._grid.refresh(placed, self._changed_points(placed, config)).grid()
+
+    def erase(self, keys: Container[int]) -> None:
+        """Takes keyframes out of both maps. Call it before their points are deleted."""
+        for renderer in (self._voxels, self._grid):
+            if renderer:
+                renderer.erase(keys)
+
+    def _changed_points(self, placed: PosedKeyframes, config: MapConfig) -> dict[Keyframe, ChangedPoints]:
+        if not (config.remove_moved and placed.keyframes):
+            return {}
+        return self._changes.refresh(placed.keyframes, placed.poses, placed.points)
 
     def _adopt(self, config: MapConfig) -> None:
         if config != self._config:

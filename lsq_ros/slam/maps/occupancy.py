@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lsq_ros.config.map import MapConfig
+from lsq_ros.slam.maps.changes import UNCHANGED, ChangedPoints
 from lsq_ros.slam.maps.drawing import TooLargeError
 from lsq_ros.slam.records import Keyframe
-from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.jit import compiled
 
 UNKNOWN = -1
@@ -17,6 +18,8 @@ OCCUPIED = 100
 
 # Rays graze walls and miss thin things, so a cell is occupied even if most keyframes saw through it.
 _OCCUPIED_SHARE = 0.2
+# Further hits for something new, so that one keyframe outweighs the sixty that saw through the cell before it came.
+_APPEARED_WEIGHT = 15
 # Radians. A rocking robot lifts the distant floor, so low points far away count as neither floor nor obstacle.
 _MAX_TILT = 0.025
 # Azimuth sectors of 0.25°, the beam spacing of a fine laser.
@@ -48,19 +51,21 @@ class GridCanvas:
         self._bounds: Ints | None = None  # The lowest and highest (column, row) ever drawn.
         self._visit = 0
 
-    def draw(self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int) -> None:
+    def draw(
+        self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int, changed: ChangedPoints = UNCHANGED
+    ) -> None:
         if not len(points):
             return
         origin = (T_map_base @ keyframe.T_base_sensor)[:2, 3]
-        hits, rays = self._seen_from_above(keyframe, points, T_map_base)
-        origin, hits, rays = (xy / self._resolution for xy in (origin, origin + hits, origin + rays))
+        offsets, is_obstacle, rays = self._seen_from_above(keyframe, points, T_map_base)
+        is_obstacle[changed.gone] = False
+        origin, ends, rays = (xy / self._resolution for xy in (origin, origin + offsets, origin + rays))
+        hits = ends[is_obstacle]
         everything = np.vstack([origin, hits, rays])
         self._cover(np.floor([everything.min(axis=0) - 1, everything.max(axis=0) + 1]).astype(np.int64))
-        self._visit += 1
-        if self._visit == 1 << 16:
-            self._visit = 1
-            self._counts[..., _LAST_VISIT] = 0
-        _trace(self._counts, self._corner, origin, hits, rays, self._visit, sign)
+        self._count(origin, hits, rays, sign)
+        if len(appeared := changed.appeared[is_obstacle[changed.appeared]]):
+            self._count(origin, ends[appeared], rays[:0], sign * _APPEARED_WEIGHT)
 
     def grid(self) -> OccupancyGrid:
         """Cropped to what has been seen."""
@@ -79,8 +84,18 @@ class GridCanvas:
         x, y = (self._corner + (columns[0], rows[0])) * self._resolution
         return OccupancyGrid(cells, self._resolution, (float(x), float(y)))
 
-    def _seen_from_above(self, keyframe: Keyframe, points: Floats, T_map_base: Floats) -> tuple[Floats, Floats]:
-        """The obstacles, and the ends of the rays through free space, as (x, y) from the sensor in the map's axes."""
+    def _count(self, origin: Floats, hits: Floats, rays: Floats, weight: int) -> None:
+        self._visit += 1
+        if self._visit == 1 << 16:
+            self._visit = 1
+            self._counts[..., _LAST_VISIT] = 0
+        _trace(self._counts, self._corner, origin, hits, rays, self._visit, weight)
+
+    def _seen_from_above(self, keyframe: Keyframe, points: Floats, T_map_base: Floats) -> tuple[Floats, Bools, Floats]:
+        """The points, which of them are obstacles, and the ends of the rays through free space.
+
+        Positions are (x, y) from the sensor, in the map's axes.
+        """
         config = self._config
         offsets = (points - keyframe.T_base_sensor[:3, 3]) @ T_map_base[:2, :3].T
         ranges = np.hypot(offsets[:, 0], offsets[:, 1])
@@ -97,7 +112,7 @@ class GridCanvas:
             nearest = np.min([np.roll(nearest, shift) for shift in range(-4, 5)], axis=0)
         free_range = np.minimum(np.minimum(ranges, nearest[sectors]), config.max_range)
         rays = offsets * (free_range / ranges.clip(1e-9))[:, None]
-        return offsets[obstacle & (ranges <= config.max_range)], rays[obstacle | floor]
+        return offsets, obstacle & (ranges <= config.max_range), rays[obstacle | floor]
 
     def _cover(self, box: Ints) -> None:
         """Grows the grid to hold a box of cells, with a margin so that it seldom has to."""

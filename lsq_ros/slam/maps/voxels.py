@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lsq_ros.slam.maps.changes import UNCHANGED, ChangedPoints
 from lsq_ros.slam.maps.drawing import TooLargeError
 from lsq_ros.slam.records import Keyframe
 from lsq_ros.support.arrays import Floats, Ints
@@ -27,7 +28,10 @@ class VoxelCanvas:
         # Of each channel, and the count of the points that had them.
         self._shades = np.zeros((len(self._codes), channels + bool(channels)), np.float32)
 
-    def draw(self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int) -> None:
+    def draw(
+        self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int, changed: ChangedPoints = UNCHANGED
+    ) -> None:
+        points = np.delete(points, changed.gone, axis=0)
         if not len(points):
             return
         if self._corner is None:

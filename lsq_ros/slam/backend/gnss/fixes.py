@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter, defaultdict, deque
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -95,6 +95,20 @@ class GnssFixes:
     def relink(self) -> None:
         for fix in self.used:
             self._estimator.components.add_gnss_fix(fix.keyframe)
+
+    def keyframes(self) -> set[int]:
+        """The keyframes that have a fix."""
+        return {key for key, count in self._counts.items() if count}
+
+    def remove_keyframes(self, keys: Collection[int]) -> None:
+        """Forgets the fixes of pruned keyframes."""
+        self.used = [fix for fix in self.used if fix.keyframe not in keys]
+        for fixes in (*self._held.values(), *self._recent.values()):
+            kept = [fix for fix in fixes if fix.keyframe not in keys]
+            fixes.clear()
+            fixes.extend(kept)
+        for key in keys:
+            self._counts.pop(key, None)
 
     def add(self, fix: GnssFix) -> bool:
         """Queues a fix. False if it follows the last too closely, or repeats it as a receiver with no signal does."""

@@ -1,6 +1,6 @@
 """The back-end's side of loop closure: what the closer may see, and which keyframes it has still to search."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from lsq_ros.slam.backend.graph.estimator import Estimator
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.loops import LoopCloser
 from lsq_ros.slam.loops.view import Closure, LoopDecisions
-from lsq_ros.slam.records import Constraint, index_of
+from lsq_ros.slam.records import SUMMARY_SENDER, Constraint, index_of
 from lsq_ros.support.arrays import Floats
 
 
@@ -42,10 +42,21 @@ class Closures:
                 self._awaiting_odometry.remove(key)
                 self.unsearched[key] = None
             enabled = (constraint.sender, constraint.sequence) not in self._constraints.disabled
+            ends = constraint.source, constraint.target
+            if constraint.sender == SUMMARY_SENDER and all(key in self.closer.matcher.database for key in ends):
+                self.closer.matcher.database.link(*ends, float(np.linalg.norm(constraint.T_source_target[:3, 3])))
             if constraint.kind == "loop" and enabled:
                 if self.by_pair.get((constraint.source, constraint.target)) is not constraint:
                     self.by_pair[constraint.source, constraint.target] = constraint
                     self._external.append(constraint)
+
+    def remove(self, keys: Collection[int], constraints: Sequence[Constraint]) -> None:
+        """Forgets pruned keyframes, and the constraints that went with them."""
+        for constraint in constraints:
+            if self.by_pair.get((constraint.source, constraint.target)) is constraint:
+                del self.by_pair[constraint.source, constraint.target]
+        self._external = [c for c in self._external if c.source not in keys and c.target not in keys]
+        self.closer.remove_keyframes(keys)
 
     def search(self, key: int) -> LoopDecisions:
         """Searches for loops at an unsearched keyframe. The graph must be solved, with earlier decisions applied."""

@@ -1,5 +1,6 @@
 """The connected components of the graph. Relative poses are determined within one, and arbitrary between two."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from lsq_ros.slam.records import Constraint
@@ -45,6 +46,11 @@ class MapComponents:
     def add_landmark(self, key: int, keyframe: int) -> None:
         self.of[key] = self.of[keyframe]
         self.of[key].members.append(key)
+
+    def remove(self, keys: Collection[int]) -> None:
+        """Forgets keys that are no root, and whose components stay connected without them."""
+        for component in {self.of.pop(key) for key in keys}:
+            component.members = [key for key in component.members if key not in keys]
 
     def add_prior(self, prior: Constraint) -> None:
         component = self.of[prior.target]

@@ -1,13 +1,13 @@
 """The constraints of a map: those in the graph, and those that wait for their keyframes."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 
 import numpy as np
 
 from lsq_ros.factors.priors import GravityPrior
 from lsq_ros.geometry import so3
 from lsq_ros.slam.backend.graph.estimator import Estimator, PendingFactor
-from lsq_ros.slam.records import Constraint, trajectory_of
+from lsq_ros.slam.records import SUMMARY_SENDER, Constraint, trajectory_of
 from lsq_ros.solver import Kernel
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
@@ -17,6 +17,8 @@ ConstraintId = tuple[int, int]  # Sender and sequence.
 _GRAVITY = GravityPrior()
 # Sustained acceleration can pass for tilt, so a constraint beyond three sigma counts less.
 _GRAVITY_LOSS = Kernel("cauchy", 3.0)
+# A summary may hold a poor closure, which can no longer be retracted. Later visits must be able to outvote it.
+_SUMMARY_LOSS = Kernel("cauchy", 3.0)
 # Radians of added heading noise for each metre of added position noise, as for a drift of 1° in 100 m with one of 1%.
 _DRIFT_RADIANS_PER_METRE = 0.02
 
@@ -110,6 +112,31 @@ class Constraints:
             self._estimator.add(factor)
         self._record(odometry, factors)
 
+    def remove(self, keys: Container[int], merged: Sequence[Constraint]) -> list[Constraint]:
+        """Removes and returns the constraints on some keyframes, and those in `merged`. Components are left alone."""
+        removed = dict.fromkeys([*merged, *(c for c in self.held.values() if c.source in keys or c.target in keys)])
+        names = [id_of(constraint) for constraint in removed]
+        self._estimator.graph.remove_factors([self.factor_ids.pop(name) for name in names if name in self.factor_ids])
+        for name in names:
+            self.loops -= self.held.pop(name).kind == "loop" and name not in self.disabled
+        self.disabled.difference_update(names)
+        self.applied = [constraint for constraint in self.applied if constraint not in removed]
+        gravity = {each: [c for c in held if c not in removed] for each, held in self._gravity.items()}
+        self._gravity = {each: held for each, held in gravity.items() if held}
+        return list(removed)
+
+    def information(self, c: Constraint) -> Floats:
+        """The information that a constraint on whole poses acts with."""
+        space = self._estimator.space
+        information = space.pose_information(c.information)
+        sigma = self.drift.get(trajectory_of(c.target))
+        if sigma and c.kind == "odometry" and c.sender != SUMMARY_SENDER:
+            scales = np.where(np.arange(space.pose.dim) < space.point.dim, 1.0, _DRIFT_RADIANS_PER_METRE)
+            variances = (sigma * scales) ** 2 * np.linalg.norm(c.T_source_target[:3, 3])
+            information = np.linalg.solve(np.eye(space.pose.dim) + information * variances, information)
+            information = (information + information.T) / 2
+        return information
+
     def relink(self) -> None:
         for constraint in self.applied:
             if id_of(constraint) in self.disabled or constraint.kind == "gravity":
@@ -175,12 +202,8 @@ class Constraints:
             position = space.value(space.point, c.T_source_target)
             return PendingFactor(space.position_prior, (c.target,), position, space.position_information(c.information))
         row = space.value(space.pose, c.T_source_target)
-        information = space.pose_information(c.information)
+        information = self.information(c)
         if c.kind == "prior":
             return PendingFactor(space.pose_prior, (c.target,), row, information)
-        if c.kind == "odometry" and (sigma := self.drift.get(trajectory_of(c.target))):
-            scales = np.where(np.arange(space.pose.dim) < space.point.dim, 1.0, _DRIFT_RADIANS_PER_METRE)
-            variances = (sigma * scales) ** 2 * np.linalg.norm(c.T_source_target[:3, 3])
-            information = np.linalg.solve(np.eye(space.pose.dim) + information * variances, information)
-            information = (information + information.T) / 2
-        return PendingFactor(space.between, (c.source, c.target), row, information)
+        loss = _SUMMARY_LOSS if c.sender == SUMMARY_SENDER else None
+        return PendingFactor(space.between, (c.source, c.target), row, information, loss)

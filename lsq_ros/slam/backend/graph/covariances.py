@@ -11,8 +11,11 @@ from lsq_ros.geometry import so3
 from lsq_ros.slam.backend.graph.components import MapComponent
 from lsq_ros.slam.backend.graph.spaces import IN_PLANE, GraphSpace, translation
 from lsq_ros.slam.backend.localization.localizer import LocalizedPose
+from lsq_ros.slam.backend.pruning.marginalization import adjoint
+from lsq_ros.slam.backend.pruning.pruned_keyframes import PrunedKeyframe, bound_on_sum
 from lsq_ros.solver import Covariance, Graph, Unobservable
 from lsq_ros.support.arrays import Floats
+from lsq_ros.support.errors import InputError
 
 ReplyStatus = Literal["ok", "unknown_key", "unobservable", "invalid"]
 
@@ -46,7 +49,11 @@ class _RefusedError(Exception):
 
 @dataclass(frozen=True, eq=False)
 class CovarianceService:
-    """`seen` holds every landmark, even one without an estimate; `live_poses` the keyframes of localisation mode."""
+    """`seen` holds every landmark, even one without an estimate; `live_poses` the keyframes of localisation mode.
+
+    A `pruned` keyframe's error is its anchor's plus that of its pose from the anchor. Their correlation is lost, so
+    the answer is a bound that holds for any.
+    """
 
     space: GraphSpace
     graph: Graph
@@ -56,6 +63,7 @@ class CovarianceService:
     live_poses: Mapping[int, LocalizedPose]
     covariance: Callable[[], Covariance]
     max_keys: int
+    pruned: Callable[[int], PrunedKeyframe | None] = lambda key: None
 
     def answer(self, keys: Sequence[int], kind: str, frame: str) -> CovarianceReply:
         try:
@@ -65,6 +73,8 @@ class CovarianceService:
             return self._absolute(keys, kind, frame)
         except _RefusedError as refusal:
             return CovarianceReply(refusal.status, str(refusal), culprits=refusal.culprits)
+        except InputError as error:  # The store, which holds the pruned keyframes, cannot be read.
+            return CovarianceReply("unknown_key", str(error))
 
     def _checked(self, keys: Sequence[int], kind: str, frame: str) -> tuple[int, ...]:
         if kind not in ("marginal", "joint", "relative") or frame not in ("body", "map"):
@@ -78,7 +88,7 @@ class CovarianceService:
         if not all(isinstance(key, int | np.integer) for key in keys):
             raise _RefusedError("invalid", "keys must be whole numbers")
         keys = tuple(map(int, keys))
-        outside = [key for key in keys if key not in self.components]
+        outside = [key for key in keys if self._anchor(key) not in self.components]
         if unknown := [key for key in outside if key not in self.seen and key not in self.live_poses]:
             raise _RefusedError("unknown_key", "no such keyframe or landmark", unknown)
         if rays := [key for key in outside if key in self.seen]:
@@ -90,14 +100,18 @@ class CovarianceService:
         return keys
 
     def _absolute(self, keys: tuple[int, ...], kind: str, frame: str) -> CovarianceReply:
-        mapped = list(dict.fromkeys(key for key in keys if key in self.components))
-        if floating := [key for key in mapped if self.components[key] not in self.in_map]:
+        anchors = {key: self._anchor(key) for key in keys if self._anchor(key) in self.components}
+        mapped = list(dict.fromkeys(anchors.values()))
+        if floating := [key for key, anchor in anchors.items() if self.components[anchor] not in self.in_map]:
             raise _RefusedError("unobservable", "in a part of the graph that nothing ties to the map frame", floating)
-        self._require_observable(mapped)
+        self._require_observable(list(anchors))
         if kind == "joint":
             blocks = [self._joint(keys)]
         else:
             found = self.covariance().marginals(mapped) if mapped else {}
+            for key, anchor in anchors.items():
+                if pruned := self.pruned(key):
+                    found[key] = bound_on_sum(pruned.carried(found[anchor]), pruned.covariance)
             blocks = [np.array(found[key] if key in found else self.live_poses[key].covariance) for key in keys]
         estimates = np.array([self._estimate(key) for key in keys])
         if frame == "map":
@@ -109,8 +123,8 @@ class CovarianceService:
     def _relative(self, a: int, b: int, frame: str) -> CovarianceReply:
         if not self._is_pose(a):
             raise _RefusedError("invalid", "the first key of a relative request must be a pose, not a point", [a])
-        first = self.components[a]
-        second = self.components[b]
+        first = self.components[self._anchor(a)]
+        second = self.components[self._anchor(b)]
         if first is not second and not (first in self.in_map and second in self.in_map):
             raise _RefusedError("unobservable", "in parts of the graph that nothing connects", [a, b])
         T_map_a = self._estimate(a)
@@ -125,7 +139,7 @@ class CovarianceService:
             block = jacobian @ self._joint([a, b]) @ jacobian.T
         else:
             try:
-                block = np.zeros((self.space.pose.dim,) * 2) if a == b else self.covariance().relative(a, b)
+                block = self._between_poses(a, b, T_a_b)
             except Unobservable:
                 raise _RefusedError(
                     "unobservable", "measurements leave a direction between them free", [a, b]
@@ -136,16 +150,40 @@ class CovarianceService:
                 frame = "source"
         return CovarianceReply("ok", "", (a, b), (), frame, (self._axes(b),), [block], T_a_b[None])
 
+    def _between_poses(self, a: int, b: int, T_a_b: Floats) -> Floats:
+        ends = self._anchor(a), self._anchor(b)
+        size = self.space.pose.dim
+        block = np.zeros((size, size)) if ends[0] == ends[1] else self.covariance().relative(*ends)
+        if ends == (a, b) or a == b:
+            return block
+        parts = [second.carried(block), second.covariance] if (second := self.pruned(b)) else [block]
+        if first := self.pruned(a):
+            carry = adjoint(np.linalg.inv(T_a_b), size)
+            parts.append(carry @ first.covariance @ carry.T)
+        return bound_on_sum(*parts)
+
+    def _anchor(self, key: int) -> int:
+        """The key itself, unless it is of a pruned keyframe."""
+        return pruned.anchor if (pruned := self.pruned(key)) else key
+
     def _require_observable(self, keys: list[int]) -> None:
-        if keys and (free := [key for key, ok in zip(keys, self.covariance().observable(keys), strict=True) if not ok]):
+        observable = self.covariance().observable(list(map(self._anchor, keys))) if keys else []
+        if free := [key for key, ok in zip(keys, observable, strict=True) if not ok]:
             raise _RefusedError("unobservable", "measurements leave a direction free", free)
 
     def _joint(self, keys: Sequence[int]) -> Floats:
         """A key may be named twice."""
-        distinct = list(dict.fromkeys(keys))
+        anchors = list(map(self._anchor, keys))
+        distinct = list(dict.fromkeys(anchors))
         starts = np.cumsum([0, *(len(self._axes(key)) for key in distinct)])
-        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in map(distinct.index, keys)])
-        return self.covariance().joint(distinct)[np.ix_(rows, rows)]
+        rows = np.concatenate([np.arange(starts[i], starts[i + 1]) for i in map(distinct.index, anchors)])
+        joint = self.covariance().joint(distinct)[np.ix_(rows, rows)]
+        if not any(pruned := list(map(self.pruned, keys))):
+            return joint
+        units = [np.eye(len(self._axes(key))) for key in keys]
+        carry = block_diag(*(each.jacobian() if each else unit for each, unit in zip(pruned, units, strict=True)))
+        own = block_diag(*(each.covariance if each else 0 * unit for each, unit in zip(pruned, units, strict=True)))
+        return bound_on_sum(carry @ joint @ carry.T, sum(map(bool, pruned)) * own)
 
     def _is_pose(self, key: int) -> bool:
         return key not in self.components or self.graph.kind(key) is self.space.pose
@@ -154,6 +192,8 @@ class CovarianceService:
         return self.space.axes if self._is_pose(key) else self.space.axes[: self.space.point.dim]
 
     def _estimate(self, key: int) -> Floats:
+        if pruned := self.pruned(key):
+            return self._estimate(pruned.anchor) @ pruned.T_anchor_base
         if key not in self.components:
             return self.live_poses[key].T_map_base
         return self.space.transform(self.graph.kind(key), self.graph.value(key))

@@ -1,6 +1,6 @@
 """The factor graph and its solver. Connected components are aligned as they join, and each has its gauge fixed."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -76,6 +76,17 @@ class Estimator:
             self.components.add_keyframe(keyframe.key, rank, is_placed)
             if is_placed:
                 self.placed.add(keyframe.key)
+
+    def remove_keyframes(self, keys: Collection[int]) -> None:
+        """Removes keyframes and every factor on them. The caller adds factors that keep the components connected."""
+        self.flush()
+        self.graph.remove_variables(as_keys(list(keys)))
+        self.components.remove(keys)
+        for key in keys:
+            del self.keyframes[key]
+        self.placed.difference_update(keys)
+        self.moved.difference_update(keys)
+        self.revision += 1
 
     def add_landmark(self, kind: type[Variable], key: int, T_map_landmark: Floats, keyframe: int) -> None:
         self._add_variables(kind, [key], T_map_landmark[None])

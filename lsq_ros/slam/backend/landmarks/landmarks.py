@@ -1,7 +1,7 @@
 """Landmarks in the graph: initialising them, adding their observations, and joining components that share them."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
@@ -101,6 +101,26 @@ class Landmarks:
         self._unconnected = []
         for held in unconnected:
             self._apply(*held)
+
+    def by_keyframe(self) -> dict[int, list[int]]:
+        """The landmarks that each keyframe saw."""
+        seen: dict[int, list[int]] = {}
+        for key, keyframe in self.links:
+            seen.setdefault(keyframe, []).append(key)
+        return seen
+
+    def waiting_keyframes(self) -> set[int]:
+        """The keyframes with an observation that is held back."""
+        rays = {keyframe for held in self._rays.values() for keyframe, _ in held}
+        return rays | {keyframe for _, keyframe, _ in self._unconnected}
+
+    def remove_keyframes(self, keyframes: Container[int]) -> None:
+        """Forgets the observations from pruned keyframes, none of which may be held back."""
+        for link in [link for link in self.links if link[1] in keyframes]:
+            count = self.links.pop(link)
+            del self._applied_links[link]
+            self.observation_counts[link[0]] -= count
+            self.observations -= count
 
     def relink(self) -> None:
         components = self._estimator.components

@@ -1,6 +1,7 @@
 """Where each robot was at a stamp, as an offset from one of its keyframes."""
 
 from bisect import bisect_left, insort
+from collections.abc import Collection
 from operator import attrgetter
 
 import numpy as np
@@ -60,6 +61,17 @@ class Timelines:
             self.robots.setdefault(keyframe.robot, []).append(trajectory)
         insort(self.keyframes.setdefault(trajectory, []), keyframe, key=_STAMP)
 
+    def remove(self, keys: Collection[int]) -> None:
+        """Forgets keyframes, none of which may be the last one left of its trajectory."""
+        for trajectory in set(map(trajectory_of, keys)):
+            self.keyframes[trajectory] = [each for each in self.keyframes[trajectory] if each.key not in keys]
+
+    def around(self, robot: str, stamp: int) -> tuple[Keyframe, Keyframe] | None:
+        """The robot's keyframes just before and just after a stamp, if it lies between two."""
+        keyframes = self._trajectory_at(robot, stamp) or []
+        index = bisect_left(keyframes, stamp, key=_STAMP)
+        return (keyframes[index - 1], keyframes[index]) if 0 < index < len(keyframes) else None
+
     def latest(self, robot: str) -> Keyframe | None:
         return self.keyframes[self.robots[robot][-1]][-1] if robot in self.robots else None
 
@@ -78,8 +90,7 @@ class Timelines:
 
     def locate(self, robot: str, stamp: int, odometry: OdometryBuffer | None, wait: bool) -> tuple[int, Floats] | None:
         """The keyframe nearest to a stamp, and T_keyframe_base then. None if a keyframe to come would know better."""
-        begun = (self.keyframes[trajectory] for trajectory in reversed(self.robots.get(robot, [])))
-        keyframes = next((keyframes for keyframes in begun if keyframes[0].stamp <= stamp), None)
+        keyframes = self._trajectory_at(robot, stamp)
         if keyframes is None:
             return None
         index = bisect_left(keyframes, stamp, key=_STAMP)
@@ -101,6 +112,10 @@ class Timelines:
         elif wait and odometry.stamps[-1] - stamp < _MAX_ODOMETRY_GAP_NS:
             return None
         return nearest.key, np.linalg.inv(nearest.T_odom_base) @ T_odom_base
+
+    def _trajectory_at(self, robot: str, stamp: int) -> list[Keyframe] | None:
+        begun = (self.keyframes[trajectory] for trajectory in reversed(self.robots.get(robot, [])))
+        return next((keyframes for keyframes in begun if keyframes[0].stamp <= stamp), None)
 
 
 def _interpolate(stamp: int, start: int, T_start: Floats, end: int, T_end: Floats) -> Floats:

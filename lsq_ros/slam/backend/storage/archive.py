@@ -4,7 +4,7 @@ import logging
 import math
 import zlib
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 import numpy as np
 
@@ -31,6 +31,15 @@ _OBSERVATION = (
     "sender, sequence, kind, stamp, landmark_id, measurement, information, T_base_sensor, robot, "
     "keyframe, T_keyframe_base, landmark"
 )
+# The tables with rows that belong to one keyframe, and the column that names it.
+_KEYFRAME_COLUMNS = {
+    "keyframes": "key",
+    "clouds": "key",
+    "appearances": "key",
+    "estimates": "key",
+    "observations": "keyframe",
+    "gnss_fixes": "keyframe",
+}
 # Python's overhead for a cached array, so that empty clouds count towards the limit too.
 _CACHE_ENTRY_BYTES = 300
 
@@ -118,6 +127,20 @@ class Archive:
             logger.error("the colours or intensities of keyframe %d fail their checksum", key)
         return None
 
+    def drop_keyframes(self, keys: Collection[int]) -> None:
+        """Deletes keyframes with their clouds, observations and fixes."""
+        listed = ", ".join(map(str, keys))
+        for table, column in _KEYFRAME_COLUMNS.items():
+            if self.has_table(table):
+                self.store.write(f"DELETE FROM {table} WHERE {column} IN ({listed})")
+        for key in keys:
+            self._unwritten_clouds.pop(key, None)
+            if key in self._cache:
+                self._cached_bytes -= self._cache.pop(key).nbytes + _CACHE_ENTRY_BYTES
+
+    def has_table(self, table: str) -> bool:
+        return table in self._tables
+
     def keyframes(self) -> Iterator[tuple[Keyframe, bool]]:
         """Each keyframe without its points, and whether its place in the map was known."""
         for key, stamp, sensor, odom, mount, robot, placed in self.rows("keyframes", _KEYFRAME):
@@ -164,6 +187,9 @@ class Archive:
     def put_constraint(self, c: Constraint) -> None:
         row = _signed(c.sender), c.sequence, c.kind, c.stamp, c.source, c.target
         self.insert(_table_of(c), _CONSTRAINT, *row, to_blob(c.T_source_target), to_blob(c.information), True)
+
+    def drop_constraint(self, c: Constraint) -> None:
+        self.store.write(f"DELETE FROM {_table_of(c)} WHERE sender = ? AND sequence = ?", _signed(c.sender), c.sequence)
 
     def put_enabled(self, c: Constraint, enabled: bool) -> None:
         statement = f"UPDATE {_table_of(c)} SET enabled = ? WHERE sender = ? AND sequence = ?"

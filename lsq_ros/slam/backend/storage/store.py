@@ -5,12 +5,15 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from threading import RLock
 from typing import Any
 
 from lsq_ros.slam.backend.storage.store_format import SCHEMA, connect, explained, open_checked
 from lsq_ros.support.errors import InputError
 
 _TEMPORARY = ""
+# A saved copy is rewritten without its free pages, which pruning leaves, if they are more than this share of it.
+_MAX_FREE_SHARE = 0.05
 
 
 def resolved(path: Path | str) -> Path:
@@ -34,6 +37,7 @@ class Store:
         self.writable = writable or path is None
         self.unwritten_bytes = 0
         self._sync = sync
+        self._lock = RLock()  # Another thread may `read`.
         self._unwritten: list[tuple[str, tuple[Any, ...]]] = []
         with explained("open", path):
             if path is None:
@@ -47,7 +51,7 @@ class Store:
 
     def read(self, query: str, *parameters: Any) -> list[Any]:
         """The committed rows that a query selects."""
-        with explained("read", self.path):
+        with self._lock, explained("read", self.path):
             return self._connection.execute(query, parameters).fetchall()
 
     def write(self, statement: str, *parameters: Any) -> None:
@@ -56,7 +60,7 @@ class Store:
 
     def commit(self) -> None:
         if self._unwritten:
-            with explained("write", self.path):
+            with self._lock, explained("write", self.path):
                 if self.path is not None:  # Not before now, so that a file that is refused stays as it was.
                     self._connection.execute("PRAGMA journal_mode = WAL")
                 self._apply(self._connection)
@@ -68,7 +72,7 @@ class Store:
         if path == self.path:
             if self.writable:
                 self.commit()
-                with explained("write", path):
+                with self._lock, explained("write", path):
                     self._connection.execute("PRAGMA wal_checkpoint(TRUNCATE)")
             return
         with explained("write", path), self._copy_beside(path) as copy:
@@ -77,7 +81,7 @@ class Store:
 
     def replace(self, old: "Store", path: Path | None) -> None:
         """Carries on as a writable copy at `path`, and closes `old`. A store that was there is kept as its previous."""
-        with explained("write", path):
+        with self._lock, explained("write", path):
             if path is None:
                 connection = connect(_TEMPORARY)
                 self._copy_into(connection)
@@ -93,10 +97,11 @@ class Store:
 
     def close(self) -> None:
         """Leaves one self-contained file, which also opens on a read-only disk. Writes not committed are dropped."""
-        if self.writable and self.path is not None:
-            with suppress(sqlite3.Error):  # On a full disk the log stays, and the next open reads it.
-                self._connection.execute("PRAGMA journal_mode = DELETE")
-        self._connection.close()
+        with self._lock:
+            if self.writable and self.path is not None:
+                with suppress(sqlite3.Error):  # On a full disk the log stays, and the next open reads it.
+                    self._connection.execute("PRAGMA journal_mode = DELETE")
+            self._connection.close()
 
     def reopen(self) -> None:
         """Undoes `close`."""
@@ -134,6 +139,7 @@ class Store:
             with closing(connect(copy)) as connection:
                 self._copy_into(connection)
                 connection.execute("PRAGMA journal_mode = DELETE")
+                _compact(connection)
             yield copy
         finally:
             _remove(copy)
@@ -147,6 +153,13 @@ class Store:
             connection.execute("BEGIN")
             for statement, parameters in self._unwritten:
                 connection.execute(statement, parameters)
+
+
+def _compact(connection: sqlite3.Connection) -> None:
+    free, pages = (connection.execute(f"PRAGMA {name}").fetchone()[0] for name in ("freelist_count", "page_count"))
+    if free > _MAX_FREE_SHARE * pages:
+        with suppress(sqlite3.OperationalError):  # With no room for it, the copy is only larger.
+            connection.execute("VACUUM")
 
 
 def _give_up_if_locked(status: int, remaining: int, total: int) -> None:

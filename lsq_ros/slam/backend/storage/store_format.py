@@ -54,6 +54,10 @@ OPTIONAL_TABLES = {
         ordinal INTEGER PRIMARY KEY, keyframe INTEGER NOT NULL, stamp INTEGER NOT NULL, geodetic BLOB NOT NULL,
         covariance BLOB NOT NULL, antenna BLOB NOT NULL, position BLOB, UNIQUE (keyframe, stamp)
     """,
+    "pruned_keyframes": """
+        key INTEGER PRIMARY KEY, stamp INTEGER NOT NULL, anchor INTEGER NOT NULL, T_odom_base BLOB NOT NULL,
+        T_anchor_base BLOB NOT NULL, covariance_root BLOB NOT NULL
+    """,
     "known_landmarks": """
         ordinal INTEGER PRIMARY KEY, landmark_id INTEGER NOT NULL UNIQUE, T_map_landmark BLOB NOT NULL,
         has_orientation INTEGER NOT NULL, sigma REAL NOT NULL

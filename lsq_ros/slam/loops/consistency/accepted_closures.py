@@ -1,7 +1,7 @@
 """The loop closures in the graph, and the consistency checks that retract a false one."""
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 import numpy as np
 
@@ -46,6 +46,13 @@ class AcceptedClosures:
         self._newest.append(pair)
         database.link(*pair, float(np.linalg.norm(closure.T_source_target[:3, 3])))
         return True
+
+    def remove_keyframes(self, keys: Collection[int]) -> None:
+        """Forgets the closures of pruned keyframes. A provisional loop that has any is kept for good."""
+        for loop in list(self.provisional):
+            if any(key in keys for match in loop.matches for key in match.pair):
+                self.provisional.remove(loop)
+        self._pairs = {pair: None for pair in self._pairs if pair[0] not in keys and pair[1] not in keys}
 
     def accept(self, match: Match, decisions: LoopDecisions) -> None:
         """Makes a match a closure. If it continues a provisional loop, it is retracted whenever that loop is."""

@@ -27,6 +27,11 @@ _MAX_PLACE_CANDIDATES = 24
 # Radians. A loop whose ends are apart by a share s of its length has a heading error of 2πs if it is round, and twice
 # that if it is long and narrow.
 _ANGLE_PER_DRIFT = 4 * np.pi
+# A heading error within this many standard deviations is no sign of an overconfident covariance.
+_EXPECTED_HEADING_SIGMAS = 2.0
+# Two ways that a robot can drive along are at least this many metres, and scene scales, apart.
+_MIN_LOOK_ALIKE_METRES = 1.5
+_MIN_LOOK_ALIKE_SCALES = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,17 +114,48 @@ def recognised_revisits(
 
 def within_gate(matcher: Matcher, match: Match) -> bool:
     """The Mahalanobis test of a match's correction against the graph's covariance, plus half a cell of its own."""
+    innovation = _innovation(matcher, match)
+    return innovation is not None and _sigmas(*innovation) <= matcher.config.gate
+
+
+def look_alike(matcher: Matcher, match: Match) -> str:
+    """The reason, if any, to take a match outside the gate for a similar place, such as the next aisle.
+
+    Such a match is true only if the odometry is worse than its covariance says. Over a loop, position drifts because
+    heading does, so the error in heading shows by how much. If that is as expected, the covariance stands.
+    """
+    if (innovation := _innovation(matcher, match)) is None:
+        return ""
+    error, covariance = innovation
+    if len(error) == 6:
+        in_plane = se3_matrix.twist_axes(True)
+        error, covariance = error[in_plane], covariance[np.ix_(in_plane, in_plane)]
+    shift = float(np.linalg.norm(error[:2]))
+    sigmas = _sigmas(error, covariance)
+    heading_sigmas = _sigmas(error[2:], covariance[2:, 2:])
+    understatement = heading_sigmas if heading_sigmas > _EXPECTED_HEADING_SIGMAS else 1.0
+    if shift < max(_MIN_LOOK_ALIKE_METRES, _MIN_LOOK_ALIKE_SCALES * match.target.scene_scale):
+        return ""
+    if sigmas <= matcher.config.gate * understatement:
+        return ""
+    return f"look-alike: it is {shift:.1f} m and {sigmas:.0f} sigma away, and the heading shows no such drift"
+
+
+def _innovation(matcher: Matcher, match: Match) -> tuple[Floats, Floats] | None:
+    """A match's correction as a twist, and its covariance; None if the graph says nothing of it."""
     if not matcher.view.connected(*match.pair):
-        return False
+        return None
     (covariance,) = matcher.view.relative_covariances([match.source.key], match.target.key)
     if covariance is None:
-        return False
+        return None
     axes = se3_matrix.twist_axes(len(covariance) == 3)
-    error: Floats = se3_matrix.log(
-        se3_matrix.inverse(matcher.between(match.source, match.target)) @ match.T_source_target
-    )[axes]
+    error = se3_matrix.local_coordinates(matcher.between(match.source, match.target), match.T_source_target)[axes]
     match_covariance = np.diag(np.where(axes < 3, match.target.scene_scale, 1.0) / (2 * CELLS_PER_SCENE_SCALE)) ** 2
-    return bool(error @ np.linalg.solve(covariance + match_covariance, error) <= matcher.config.gate**2)
+    return error, covariance + match_covariance
+
+
+def _sigmas(error: Floats, covariance: Floats) -> float:
+    return float(np.sqrt(error @ np.linalg.solve(covariance, error)))
 
 
 def too_far(correction: float, route: float) -> str:

@@ -4,22 +4,21 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.sparse.csgraph import dijkstra
 
-from lsq_ros.registration.downsampling import spread_indices
 from lsq_ros.slam.records import Keyframe, trajectory_of
 from lsq_ros.slam.scans import Sensor
+from lsq_ros.slam.scene_extent import MIN_SCENE_SCALE, scene_extent
 from lsq_ros.support.arrays import Floats
 
 # Fewer points give no reliable normals, so such a keyframe is never matched.
 MIN_POINTS = 20
 # The scene scale is a moving average over about this many keyframes, so that facing a wall does not shrink it.
 _SCALE_AVERAGING_KEYFRAMES = 10
-# Metres. With a smaller scale, the tolerances derived from it would fall below the sensor's noise.
-_MIN_SCENE_SCALE = {"laser2d": 3.0, "lidar3d": 4.0, "depth": 1.0}
 
 
 @dataclass(eq=False, slots=True)
@@ -46,15 +45,9 @@ class KeyframeMetadata:
 
 def new_metadata(keyframe: Keyframe, previous: KeyframeMetadata | None) -> KeyframeMetadata | None:
     """The metadata of a keyframe, given that of the one before it. None if it has too few points to match."""
-    if len(keyframe.points) < MIN_POINTS or keyframe.sensor not in _MIN_SCENE_SCALE:
+    if len(keyframe.points) < MIN_POINTS or keyframe.sensor not in MIN_SCENE_SCALE:
         return None
-    origin = keyframe.T_base_sensor[:3, 3]
-    rays = keyframe.points[spread_indices(len(keyframe.points), 500)] - origin
-    if keyframe.sensor == "laser2d":
-        rays[:, 2] = 0.0
-    ranges = np.linalg.norm(rays, axis=1)
-    scene_scale = max(float(np.sort(ranges)[len(ranges) * 3 // 4]), _MIN_SCENE_SCALE[keyframe.sensor])
-    view_centre = origin + (rays * (scene_scale / np.maximum(ranges, scene_scale))[:, None]).mean(axis=0)
+    scene_scale, view_centre = scene_extent(keyframe, keyframe.points)
     metadata = KeyframeMetadata(
         keyframe.key, keyframe.sensor, keyframe.T_odom_base, keyframe.T_base_sensor, scene_scale, view_centre
     )
@@ -71,6 +64,7 @@ class KeyframeDatabase:
         self.keyframes: list[KeyframeMetadata] = []
         self._by_key: dict[int, KeyframeMetadata] = {}
         self._trajectories: dict[int, list[KeyframeMetadata]] = {}
+        self._rows: dict[int, int] = {}  # Replaced when rows change, so that earlier route lengths stay valid.
         self._ends = array("i")
         self._lengths = array("d")
         self._closure_edges: dict[tuple[int, int], int] = {}
@@ -94,12 +88,32 @@ class KeyframeDatabase:
         trajectory.insert(index, metadata)
         self.keyframes.append(metadata)
         self._by_key[metadata.key] = metadata
+        self._rows[metadata.key] = metadata.row
         for later in range(max(index, 1), len(trajectory)):
             step = _step(trajectory[later - 1], trajectory[later])
             trajectory[later].travel = trajectory[later - 1].travel + step
             if later <= index + 1:
                 self._add_edge(trajectory[later - 1], trajectory[later], step)
         return metadata
+
+    def remove(self, keys: Collection[int]) -> None:
+        """Forgets keyframes and their closures. Those left keep their order, and the travel between them."""
+        links = {pair: self._lengths[edge] for pair, edge in self._closure_edges.items()}
+        self.keyframes[:] = [metadata for metadata in self.keyframes if metadata.key not in keys]
+        self._by_key = {metadata.key: metadata for metadata in self.keyframes}
+        self._rows = {metadata.key: row for row, metadata in enumerate(self.keyframes)}
+        for row, metadata in enumerate(self.keyframes):
+            metadata.row = row
+        self._ends = array("i")
+        self._lengths = array("d")
+        self._closure_edges = {}
+        for trajectory in self._trajectories.values():
+            trajectory[:] = [metadata for metadata in trajectory if metadata.key not in keys]
+            for a, b in pairwise(trajectory):
+                self._add_edge(a, b, b.travel - a.travel)
+        for (source, target), length in links.items():
+            if source in self and target in self:
+                self.link(source, target, length)
 
     def walk(self, start: KeyframeMetadata, direction: int) -> Iterator[KeyframeMetadata]:
         """The keyframes after (1) or before (-1) `start` on its trajectory, nearest first."""
@@ -111,12 +125,14 @@ class KeyframeDatabase:
 
     def link(self, source: int, target: int, length: float) -> None:
         """Adds a closure of `length` metres, which is a short cut for `route_lengths`."""
+        self.unlink(source, target)
         self._closure_edges[source, target] = len(self._lengths)
         self._add_edge(self[source], self[target], length)
 
     def unlink(self, source: int, target: int) -> None:
         """Forgets a closure."""
-        self._lengths[self._closure_edges.pop((source, target))] = np.inf
+        if (source, target) in self._closure_edges:
+            self._lengths[self._closure_edges.pop((source, target))] = np.inf
 
     def route_lengths(
         self, start: KeyframeMetadata, without: Collection[tuple[int, int]] = ()
@@ -128,7 +144,10 @@ class KeyframeDatabase:
         usable = np.isfinite(lengths)
         graph = csr_matrix((lengths[usable], tuple(ends[usable].T)), shape=(len(self.keyframes),) * 2)
         routes = dijkstra(graph, directed=False, indices=start.row)
-        return lambda metadata: float(routes[metadata.row]) if metadata.row < len(routes) else np.inf
+        rows = self._rows
+        return lambda metadata: (
+            float(routes[row]) if (row := rows.get(metadata.key, len(routes))) < len(routes) else np.inf
+        )
 
     def _add_edge(self, a: KeyframeMetadata, b: KeyframeMetadata, length: float) -> None:
         self._ends.extend((a.row, b.row))

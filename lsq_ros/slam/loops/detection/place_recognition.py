@@ -6,6 +6,7 @@ motion. Descriptors are compared by the Bhattacharyya coefficient of their histo
 """
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
@@ -24,6 +25,8 @@ _DISTANCE_BINS_PER_OCTAVE = 6.0
 # The angles are binned coarsely, since normals from a downsampled scan are noisy.
 _NORMAL_ANGLE_BINS = 5
 _SLANT_BINS = 4
+# Descriptors that are turned back into floats at a time: few enough to stay in the CPU's cache.
+_ROWS_PER_PRODUCT = 128
 _SHAPE = (
     _DISTANCE_BINS,
     _NORMAL_ANGLE_BINS,
@@ -44,24 +47,40 @@ def place_descriptor(keyframe: KeyframeMetadata, points: Floats) -> Floats:
 
 
 class PlaceIndex:
-    """The descriptors of keyframes, as the rows of one matrix."""
+    """The descriptors of keyframes, as the rows of one matrix. Each is rounded to bytes, and has its own scale."""
 
     def __init__(self) -> None:
         self.keyframes: list[KeyframeMetadata] = []
-        self._descriptors = np.zeros((64, math.prod(_SHAPE)), np.float32)
+        self._descriptors = np.zeros((64, math.prod(_SHAPE)), np.uint8)
+        self._scales: list[float] = []
+        self._newest: tuple[KeyframeMetadata, Floats] | None = None
 
     def add(self, keyframe: KeyframeMetadata, points: Floats) -> None:
         """Adds a keyframe with its (n, 3) points."""
-        if len(self.keyframes) == len(self._descriptors):
-            self._descriptors = np.concatenate([self._descriptors, np.zeros_like(self._descriptors)])
-        self._descriptors[len(self.keyframes)] = place_descriptor(keyframe, points)
+        count = len(self.keyframes)
+        if count == len(self._descriptors):
+            self._descriptors = np.pad(self._descriptors, ((0, count // 4), (0, 0)))
+        descriptor = place_descriptor(keyframe, points)
+        rounded = np.rint(descriptor * (255 / max(descriptor.max(), 1e-9)))
+        self._descriptors[count] = rounded
+        self._scales.append(1 / max(float(np.linalg.norm(rounded)), 1.0))
+        self._newest = keyframe, descriptor
         self.keyframes.append(keyframe)
+
+    def remove(self, keys: Container[int]) -> None:
+        """Forgets keyframes."""
+        rows = [row for row, keyframe in enumerate(self.keyframes) if keyframe.key not in keys]
+        self._descriptors[: len(rows)] = self._descriptors[rows]
+        self._scales = [self._scales[row] for row in rows]
+        self.keyframes = [self.keyframes[row] for row in rows]
 
     def most_similar(self, keyframe: KeyframeMetadata, points: Floats, count: int) -> list[KeyframeMetadata]:
         """The `count` most similar places, the best first."""
-        is_newest = bool(self.keyframes) and self.keyframes[-1] is keyframe
-        descriptor = self._descriptors[len(self.keyframes) - 1] if is_newest else place_descriptor(keyframe, points)
-        dissimilarity = -(self._descriptors[: len(self.keyframes)] @ descriptor)
+        is_newest = self._newest and self._newest[0] is keyframe
+        descriptor = self._newest[1] if self._newest and is_newest else place_descriptor(keyframe, points)
+        stored = self._descriptors[: len(self.keyframes)]
+        blocks = np.array_split(stored, len(stored) // _ROWS_PER_PRODUCT + 1)
+        dissimilarity = -np.concatenate([block.astype(np.float32) @ descriptor for block in blocks]) * self._scales
         rows = (
             np.argpartition(dissimilarity, count)[:count]
             if count < len(dissimilarity)

@@ -1,6 +1,6 @@
 """Matches against the map: builds submaps, finds nearby and similar keyframes, and tests matches for agreement."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 from functools import lru_cache
 
@@ -56,6 +56,12 @@ class Matcher:
         if last is None or travel_between(last, metadata) >= _DESCRIPTOR_SPACING * metadata.scene_scale:
             self._last_place[keyframe.robot] = metadata
             self._places.add(metadata, keyframe.points)
+
+    def remove_keyframes(self, keys: Collection[int]) -> None:
+        """Takes keyframes out of the map."""
+        self.database.remove(keys)
+        self._places.remove(keys)
+        self._nearby = NearbyIndex(self.database, self.view)
 
     def submap(self, centre: KeyframeMetadata, ahead: bool = True) -> Submap:
         """The submap around one of the map's keyframes; without `ahead`, only from the keyframes before it."""

@@ -1,0 +1,231 @@
+"""Finds redundant keyframes as the robot moves on, and removes them in batches."""
+
+from collections import Counter
+from collections.abc import Callable, Collection
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.cluster.hierarchy import DisjointSet
+
+from lsq_ros.slam.backend.graph.constraints import id_of
+from lsq_ros.slam.backend.pruning.marginalization import Edge, SparsePoseGraph
+from lsq_ros.slam.backend.pruning.pruned_keyframes import PrunedKeyframe, PrunedKeyframes
+from lsq_ros.slam.backend.pruning.redundancy import Redundancy
+from lsq_ros.slam.backend.pruning.schedule import Schedule
+from lsq_ros.slam.maps.occupancy_votes import margin_of
+from lsq_ros.slam.records import (
+    INITIAL_POSE_SENDER,
+    LOOP_SENDER,
+    NO_POINTS,
+    SUMMARY_SENDER,
+    Constraint,
+    index_of,
+    trajectory_of,
+)
+from lsq_ros.support.arrays import Floats
+
+if TYPE_CHECKING:
+    from lsq_ros.slam.backend.mapper import Mapper
+
+# A removal costs a solve of the whole graph, so it waits for this many keyframes,
+_MIN_BATCH = 24
+# or for this share of the graph, which keeps the cost per keyframe constant.
+_MIN_BATCH_SHARE = 0.02
+# The keyframes that must still see a landmark when one that saw it goes.
+_MIN_OBSERVERS = 5
+# A closure is doubtful above the 99% quantile of chi2, by degrees of freedom,
+_MAX_MERGED_CHI2 = {3: 11.3, 6: 16.8}
+# if that is also this many times the median of its batch. Overconfident odometry raises them all alike.
+_MAX_CHI2_RATIO = 4.0
+_MERGED_LOOPS = "merged loops"
+
+
+class Pruner:
+    """Keeps a mapper's graph and store in proportion to the area mapped. `before_removal` is told each batch's keys."""
+
+    def __init__(self, mapper: "Mapper") -> None:
+        self.pruned = PrunedKeyframes(mapper.archive)
+        self.merged_loops = int(mapper.archive.meta().get(_MERGED_LOOPS, 0))  # Closures that summaries stand for.
+        self._mapper = mapper
+        self._estimator = mapper.estimator
+        self._closer = mapper.closures.closer
+        self._database = self._closer.matcher.database
+        self.schedule = Schedule(self._database, mapper.archive)
+        self._redundancy = Redundancy(self._closer.matcher, mapper.estimator, self._is_settled)
+        self._anchors: dict[int, int] = {}  # The keyframes found redundant, and what stands in for each.
+        self._examined = 0  # Since the first of those was found.
+        self._arrived: set[int] = set()  # The trajectories that this process has added to.
+
+    def keyframe_searched(self, key: int) -> None:
+        """Queues a keyframe, and examines those that are now due. The graph must be solved."""
+        keyframe = self._estimator.keyframes[key]
+        self._arrived.add(trajectory_of(key))
+        self.schedule.add(keyframe)
+        for due in self.schedule.due(keyframe.robot):
+            self._examine(due)
+        if not self._anchors:
+            self.schedule.write()
+
+    def end_run(self) -> None:
+        """Examines the run's last keyframes against other runs. The next run examines those that are left in full."""
+        for key in [key for key in self.schedule.waiting if trajectory_of(key) in self._arrived]:
+            if key not in self._anchors:
+                self._examine(key, at_end=True)
+
+    def remove(self, before_removal: Callable[[Collection[int]], None], at_once: bool) -> None:
+        """Removes the redundant keyframes, if they make a batch or `at_once`. The next commit holds all or none."""
+        mapper = self._mapper
+        batch = max(_MIN_BATCH, _MIN_BATCH_SHARE * len(self._estimator.keyframes))
+        if not mapper.config.backend.prune:
+            self._anchors = {}
+        if not self._anchors or mapper.store_error or not (at_once or self._examined >= batch):
+            return
+        self._retract_doubtful_closures()
+        graph, originals = self._pose_graph()
+        rows = self._removable(graph)
+        self._anchors = {}
+        self._examined = 0
+        if rows:
+            before_removal(rows)
+            for key in rows:
+                graph.marginalize(key, self._database[key].scene_scale, lambda k: k not in rows and self._is_settled(k))
+            edges = graph.edges()
+            self._delete(rows, [constraint for edge, constraint in originals.items() if edge not in edges])
+            for edge in edges:
+                if edge not in originals:
+                    self._add_summary(edge)
+            mapper.apply_constraints()
+            self._estimator.solve()
+        self.schedule.write()
+
+    def restore_keyframe(self, key: int) -> None:
+        """If a key is of a pruned keyframe, puts that back in the graph, without points, for a late measurement."""
+        keyframes = self._estimator.keyframes
+        if pruned := self.pruned.find(key, keyframes):
+            like = self._mapper.timelines.nearest(trajectory_of(key), pruned.stamp) or keyframes[pruned.anchor]
+            keyframe = replace(like, key=key, stamp=pruned.stamp, T_odom_base=pruned.T_odom_base, points=NO_POINTS)
+            self._mapper.insert_keyframe(keyframe, self._estimator.pose(pruned.anchor) @ pruned.T_anchor_base, False)
+            self._add_summary(Edge(pruned.anchor, key, pruned.T_anchor_base, np.linalg.inv(pruned.covariance)))
+            self._mapper.apply_constraints()
+
+    def restore_keyframes_at(self, robot: str, stamp: int) -> None:
+        """Restores the pruned keyframes on either side of a stamp, so that a late measurement finds its place."""
+        around = self._mapper.timelines.around(robot, stamp) if self.pruned.count else None
+        if around and index_of(around[1].key) > index_of(around[0].key) + 1:
+            for key in self.pruned.keys_around(trajectory_of(around[0].key), stamp):
+                if around[0].key < key < around[1].key:
+                    self.restore_keyframe(key)
+
+    def _is_settled(self, key: int) -> bool:
+        return key not in self.schedule.waiting and key not in self._anchors
+
+    def _examine(self, key: int, at_end: bool = False) -> None:
+        self._examined += bool(self._anchors)
+        if self._mapper.config.backend.prune and not self._closer.may_be_retracted(key):
+            min_travel = np.finfo(float).max if at_end else None
+            for redundant, anchor in self._redundancy.examine(self._database[key], min_travel).items():
+                if (redundant == key or not at_end) and self._relative_covariance(anchor, redundant) is not None:
+                    self._anchors[redundant] = anchor
+
+    def _relative_covariance(self, anchor: int, key: int) -> Floats | None:
+        """Of T_anchor_key; None if it is too large to say that the two are at one place, or to freeze."""
+        (covariance,) = self._mapper.closures.relative_covariances([anchor], key)
+        if covariance is None:
+            return None
+        size = self._estimator.space.point.dim
+        variance = np.linalg.eigvalsh(covariance[:size, :size])[-1]
+        return covariance if variance < margin_of(self._database[key].scene_scale) ** 2 else None
+
+    def _retract_doubtful_closures(self) -> None:
+        """Once merged, a closure cannot be outvoted. So it must fit better than one that is left in the graph."""
+        constraints = self._mapper.constraints
+        closures = [
+            c
+            for c in constraints.applied
+            if c.sender == LOOP_SENDER
+            and id_of(c) not in constraints.disabled
+            and (c.source in self._anchors or c.target in self._anchors)
+        ]
+        if closures:
+            chi2 = constraints.chi2(closures)
+            limit = max(_MAX_MERGED_CHI2[self._estimator.space.pose.dim], _MAX_CHI2_RATIO * np.median(chi2))
+            self._mapper.set_enabled([id_of(closures[row]) for row in np.flatnonzero(chi2 > limit)], False)
+            self._estimator.solve()
+
+    def _pose_graph(self) -> tuple[SparsePoseGraph, dict[Edge, Constraint]]:
+        """The enabled constraints between poses as edges, and the constraint of each edge."""
+        constraints = self._mapper.constraints
+        graph = SparsePoseGraph()
+        originals = {}
+        for c in constraints.applied:
+            if c.source != c.target and id_of(c) not in constraints.disabled:
+                motion = self._estimator.space.flatten(c.T_source_target)
+                edge = Edge(c.source, c.target, motion, constraints.information(c), c.sender == SUMMARY_SENDER)
+                graph.add(edge)
+                originals[edge] = c
+        return graph, originals
+
+    def _removable(self, graph: SparsePoseGraph) -> dict[int, PrunedKeyframe]:
+        """The redundant keyframes that nothing else needs, each with what will be left of it."""
+        estimator = self._estimator
+        needed = self._needed_keys()
+        connected = DisjointSet(estimator.keyframes)
+        for edge in graph.edges():
+            connected.merge(edge.source, edge.target)
+        with_fixes = self._mapper.gnss.keyframes()
+        seen_from = self._mapper.observations.landmarks.by_keyframe()
+        observers = Counter(landmark for landmarks in seen_from.values() for landmark in landmarks)
+        rows = {}
+        for key, anchor in self._anchors.items():
+            landmarks = seen_from.get(key, [])
+            if (
+                key in needed
+                or not connected.connected(key, anchor)
+                or (key in with_fixes and (anchor not in with_fixes or anchor in rows))
+                or any(observers[landmark] <= _MIN_OBSERVERS for landmark in landmarks)
+                or (covariance := self._relative_covariance(anchor, key)) is None
+            ):
+                continue
+            observers.subtract(landmarks)
+            keyframe = estimator.keyframes[key]
+            T_anchor_base = np.linalg.solve(estimator.pose(anchor), estimator.pose(key))
+            rows[key] = PrunedKeyframe(key, keyframe.stamp, anchor, keyframe.T_odom_base, T_anchor_base, covariance)
+        return rows
+
+    def _needed_keys(self) -> set[int]:
+        """Keyframes that hold the map's frame, end a trajectory, or have a measurement that someone may yet disable."""
+        mapper = self._mapper
+        keys = {component.root for component in self._estimator.components.all}
+        keys.update(keyframes[end].key for keyframes in mapper.timelines.keyframes.values() for end in (0, -1))
+        keys.update(self._closer.keys_in_use(), mapper.observations.landmarks.waiting_keyframes())
+        for name, c in mapper.constraints.held.items():
+            is_own = c.sender == LOOP_SENDER or c.kind == "gravity"
+            is_odometry = c.kind == "odometry" and c.sender != INITIAL_POSE_SENDER
+            acts = name in mapper.constraints.factor_ids and name not in mapper.constraints.disabled
+            if not (is_own or (is_odometry and acts)):
+                keys.update((c.source, c.target))
+        return keys
+
+    def _delete(self, rows: dict[int, PrunedKeyframe], merged: list[Constraint]) -> None:
+        mapper = self._mapper
+        self.merged_loops += sum(constraint.kind == "loop" for constraint in merged)
+        mapper.archive.put_meta(_MERGED_LOOPS, str(self.merged_loops))
+        constraints = mapper.constraints.remove(rows, merged)
+        for constraint in constraints:
+            mapper.archive.drop_constraint(constraint)
+        mapper.closures.remove(rows, constraints)
+        mapper.observations.landmarks.remove_keyframes(rows)
+        mapper.gnss.remove_keyframes(rows)
+        mapper.timelines.remove(rows)
+        for key, row in rows.items():
+            self.schedule.discard(self._estimator.keyframes[key])
+            self.pruned.add(row)
+        mapper.archive.drop_keyframes(rows)
+        self._estimator.remove_keyframes(rows)
+
+    def _add_summary(self, edge: Edge) -> None:
+        name = SUMMARY_SENDER, self._mapper.next_sequence(SUMMARY_SENDER)
+        stamp = self._estimator.keyframes[edge.target].stamp
+        ends = edge.source, edge.target
+        self._mapper.add_constraint(Constraint(*name, "odometry", stamp, *ends, edge.T_source_target, edge.information))
