@@ -20,6 +20,8 @@ OCCUPIED = 100
 _OCCUPIED_SHARE = 0.2
 # Further hits for something new, so that one keyframe outweighs the sixty that saw through the cell before it came.
 _APPEARED_WEIGHT = 15
+# Passes for a point that is gone: enough to cancel the hit of a keyframe that had no witnesses there.
+_GONE_WEIGHT = 5
 # Radians. A rocking robot lifts the distant floor, so low points far away count as neither floor nor obstacle.
 _MAX_TILT = 0.025
 # Azimuth sectors of 0.25°, the beam spacing of a fine laser.
@@ -58,14 +60,19 @@ class GridCanvas:
             return
         origin = (T_map_base @ keyframe.T_base_sensor)[:2, 3]
         offsets, is_obstacle, rays = self._seen_from_above(keyframe, points, T_map_base)
-        is_obstacle[changed.gone] = False
+        gone = changed.gone[is_obstacle[changed.gone]]
+        is_obstacle[gone] = False
         origin, ends, rays = (xy / self._resolution for xy in (origin, origin + offsets, origin + rays))
         hits = ends[is_obstacle]
-        everything = np.vstack([origin, hits, rays])
+        everything = np.vstack([origin, hits, ends[gone], rays])
         self._cover(np.floor([everything.min(axis=0) - 1, everything.max(axis=0) + 1]).astype(np.int64))
         self._count(origin, hits, rays, sign)
         if len(appeared := changed.appeared[is_obstacle[changed.appeared]]):
             self._count(origin, ends[appeared], rays[:0], sign * _APPEARED_WEIGHT)
+        if len(gone):
+            columns, rows = (np.floor(ends[gone]).astype(np.int64) - self._corner).T
+            passes = self._counts[..., _PASSES]
+            passes[rows, columns] = passes[rows, columns].astype(int) + sign * _GONE_WEIGHT
 
     def grid(self) -> OccupancyGrid:
         """Cropped to what has been seen."""

@@ -11,6 +11,8 @@ from lsq_ros.support.jit import compiled
 _BITS_PER_AXIS = 21  # Three of them fit a voxel's code in an int64.
 _STEPS_PER_VOXEL = 256  # Positions are summed as integers, so that erasing a keyframe is exact.
 _EMPTY = -1
+# A voxel's sums are of x, y and z in steps, then the counts of the points that are there and of those that are gone.
+_PRESENT, _GONE, _COLUMNS = 3, 4, 5
 # Beyond this many metres from the origin, float32 cannot hold millimetres.
 _MAX_FLOAT32_COORDINATE = 1e4
 
@@ -24,14 +26,13 @@ class VoxelCanvas:
         self._corner: Floats | None = None
         self._used = 0
         self._codes = np.full(1 << 12, _EMPTY, np.int64)
-        self._sums = np.zeros((len(self._codes), 4), np.int32)  # Of x, y and z in steps, and the count.
+        self._sums = np.zeros((len(self._codes), _COLUMNS), np.int32)
         # Of each channel, and the count of the points that had them.
         self._shades = np.zeros((len(self._codes), channels + bool(channels)), np.float32)
 
     def draw(
         self, keyframe: Keyframe, points: Floats, T_map_base: Floats, sign: int, changed: ChangedPoints = UNCHANGED
     ) -> None:
-        points = np.delete(points, changed.gone, axis=0)
         if not len(points):
             return
         if self._corner is None:
@@ -41,13 +42,15 @@ class VoxelCanvas:
         voxels = steps // _STEPS_PER_VOXEL
         if voxels.min() < 0 or voxels.max() >> _BITS_PER_AXIS:
             raise TooLargeError
-        sums = np.full((len(points), 4), sign, np.int32)
+        sums = np.full((len(points), _COLUMNS), sign, np.int32)
         sums[:, :3] *= steps - voxels * _STEPS_PER_VOXEL
+        sums[:, _GONE] = 0
+        sums[changed.gone] = sign * (np.arange(_COLUMNS) == _GONE)
         self._reserve(len(points))
         shades = np.full((len(points), self._shades.shape[1]), sign, np.float32)
         if shades.size:
             shades[:, :-1] *= points[:, 3:]
-            shades[np.isnan(points[:, 3])] = 0.0
+            shades[np.isnan(points[:, 3])] = shades[changed.gone] = 0.0
         codes = voxels @ (1 << _BITS_PER_AXIS * np.arange(3))
         self._used += _accumulate(self._codes, self._sums, self._shades, codes, sums, shades)
         if self._used > self._max_points:
@@ -60,7 +63,7 @@ class VoxelCanvas:
         slots = self._filled_slots()
         if self._corner is None or not len(slots):
             return np.zeros((0, 3), np.float32)
-        points = self._sums[slots, :3] / (self._sums[slots, 3:] * float(_STEPS_PER_VOXEL)) + self._corner
+        points = self._sums[slots, :3] / (self._sums[slots, _PRESENT, None] * float(_STEPS_PER_VOXEL)) + self._corner
         for axis in range(3):
             points[:, axis] += self._codes[slots] >> _BITS_PER_AXIS * axis & (1 << _BITS_PER_AXIS) - 1
         points *= self._size
@@ -72,22 +75,23 @@ class VoxelCanvas:
         return shades[:, :-1] / np.where(shades[:, -1:] > 0, shades[:, -1:], np.float32(np.nan))
 
     def _filled_slots(self) -> Ints:
-        slots = np.flatnonzero(self._sums[:, 3] > 0)
+        """A keyframe that saw a thing only through a gap has no witnesses there, and is outvoted by those that do."""
+        slots = np.flatnonzero(self._sums[:, _PRESENT] > self._sums[:, _GONE])
         return slots[np.argsort(self._codes[slots])]
 
     def _reserve(self, extra: int) -> None:
         if 4 * (self._used + extra) > 3 * len(self._codes):
-            self._rehash(1 << int(1.5 * (np.count_nonzero(self._sums[:, 3]) + extra)).bit_length())
+            self._rehash(1 << int(1.5 * (np.count_nonzero(self._sums.any(axis=1)) + extra)).bit_length())
 
     def _rehash(self, slots: int) -> None:
         """Also frees the slots of voxels that have been erased."""
-        kept = self._sums[:, 3] != 0
+        kept = self._sums.any(axis=1)
         codes = self._codes[kept]
         sums = self._sums[kept]
         shades = self._shades[kept]
         self._shades = np.zeros((slots, shades.shape[1]), np.float32)
         self._codes = np.full(slots, _EMPTY, np.int64)
-        self._sums = np.zeros((slots, 4), np.int32)
+        self._sums = np.zeros((slots, _COLUMNS), np.int32)
         self._used = _accumulate(self._codes, self._sums, self._shades, codes, sums, shades)
 
 
@@ -104,7 +108,7 @@ def _accumulate(table: Ints, totals: Ints, shade_totals: Floats, codes: Ints, su
         if table[slot] == _EMPTY:
             table[slot] = code
             taken += 1
-        for column in range(4):
+        for column in range(_COLUMNS):
             totals[slot, column] += sums[row, column]
         for column in range(shades.shape[1]):
             shade_totals[slot, column] += shades[row, column]

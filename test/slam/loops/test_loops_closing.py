@@ -69,7 +69,14 @@ def test_identical_aisles_do_not_close(sensor, spacing):
         run.take(drive(simulate(sensor, twin_aisles()), 0.005, spacing))
         assert run.closure_errors().max(initial=0.0) < 0.2
         assert run.causes["too far"]
-        assert all(re.fullmatch(r"[a-z ]+: .{10,}", rejection.reason) for rejection in run.rejections)
+        assert all(re.fullmatch(r"[a-z -]+: .{10,}", rejection.reason) for rejection in run.rejections)
+
+
+@pytest.mark.slow
+def test_in_a_long_loop_the_covariance_keeps_a_narrow_camera_out_of_the_next_aisle():
+    with Watched("depth") as run:
+        run.take(drive(simulate("depth", twin_aisles(length=60.0)), 0.005, 1.3))
+        assert not run.closures and run.causes["look-alike"]
 
 
 def test_identical_aisles_do_not_close_even_where_drift_could_explain_it():

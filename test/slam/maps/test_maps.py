@@ -8,6 +8,7 @@ import yaml
 from backend_drives import Drive, arc, at, settings
 from PIL import Image
 
+from benchmarks.changing_scenes import measure
 from lsq_ros.config.map import MapConfig
 from lsq_ros.io.maps import write_occupancy_grid
 from lsq_ros.slam.backend import Backend
@@ -75,7 +76,7 @@ def test_redrawing_a_few_keyframes_equals_drawing_afresh(rng):
     poses = arc(12, True)
     whole = placed(clouds, poses)
     maps = Maps()
-    config = MapConfig(voxel_size=0.5)
+    config = MapConfig(voxel_size=0.5, remove_moved=False)
     fetched = []
 
     def fetch(key):
@@ -101,7 +102,7 @@ def test_maps_follow_a_loop_closure():
     for index in (0, 31):
         seen = (np.c_[wall(3.02), np.ones(150)] @ np.linalg.inv(drive.truth[index]).T)[:, :3]
         drive.keyframes[index] = replace(drive.keyframes[index], points=seen)
-    backend = drive.feed(Backend(settings()))
+    backend = drive.feed(Backend(settings(map__remove_moved=False)))
     assert np.abs(backend.point_map()[:, 0] - 3.02).max() > 0.5
     doubled = (backend.occupancy_grid().cells == OCCUPIED).sum()
     backend.add_constraint(replace(drive.loop(0, 31), information=1e4 * drive.information))
@@ -121,3 +122,22 @@ def test_a_map_over_its_limit_is_drawn_coarser(rng, caplog):
 def test_a_map_far_from_its_origin_keeps_its_millimetres():
     points = Maps().points(placed([np.array([[1.234, 0.567, 0]], np.float32)], [at(450_000, 5_400_000)]), MapConfig())
     assert points[0] == pytest.approx([450_001.234, 5_400_000.567, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("sensor", ["laser2d", "lidar3d", "depth"])
+def test_walking_people_leave_the_map_and_the_walls_stay(sensor):
+    gone, kept = measure(sensor)
+    assert gone > 0.95 and kept > 0.99
+
+
+def test_the_newest_views_decide_whether_a_door_is_open_however_long_it_was_otherwise():
+    def door_after(*states):
+        clouds = [wall(1.02 if shut else 3.02) for shut, count in states for _ in range(count)]
+        scene = placed(clouds, [at(-0.001 * n) for n in range(len(clouds))])
+        scene = replace(scene, keyframes=[replace(each, stamp=each.key * 10**9) for each in scene.keyframes])
+        in_cloud = (np.abs(Maps().points(scene, MapConfig())[:, :2] - (1.02, 0.1)) < 0.1).all(axis=1).any()
+        return cell(Maps().occupancy(scene, MapConfig()), 1.01, 0.1), in_cloud
+
+    assert door_after((True, 12), (False, 3)) == (FREE, False)
+    assert door_after((False, 12), (True, 2)) == (OCCUPIED, True)
+    assert door_after((False, 12), (True, 1)) == (FREE, False)

@@ -55,12 +55,12 @@ class Pruner:
         self._redundancy = Redundancy(self._closer.matcher, mapper.estimator, self._is_settled)
         self._anchors: dict[int, int] = {}  # The keyframes found redundant, and what stands in for each.
         self._examined = 0  # Since the first of those was found.
-        self._arrived: set[int] = set()  # The trajectories that this process has added to.
+        self._has_grown = False
 
     def keyframe_searched(self, key: int) -> None:
         """Queues a keyframe, and examines those that are now due. The graph must be solved."""
         keyframe = self._estimator.keyframes[key]
-        self._arrived.add(trajectory_of(key))
+        self._has_grown = True
         self.schedule.add(keyframe)
         for due in self.schedule.due(keyframe.robot):
             self._examine(due)
@@ -68,16 +68,16 @@ class Pruner:
             self.schedule.write()
 
     def end_run(self) -> None:
-        """Examines the run's last keyframes against other runs. The next run examines those that are left in full."""
-        for key in [key for key in self.schedule.waiting if trajectory_of(key) in self._arrived]:
-            if key not in self._anchors:
-                self._examine(key, at_end=True)
+        """Examines the keyframes that still wait, if the run continued a map. A first run leaves them to the next."""
+        if self._has_grown and len(self._estimator.trajectories) > 1:
+            for key in self.schedule.all():
+                self._examine(key)
 
     def remove(self, before_removal: Callable[[Collection[int]], None], at_once: bool) -> None:
         """Removes the redundant keyframes, if they make a batch or `at_once`. The next commit holds all or none."""
         mapper = self._mapper
         batch = max(_MIN_BATCH, _MIN_BATCH_SHARE * len(self._estimator.keyframes))
-        if not mapper.config.backend.prune:
+        if not self._is_enabled:
             self._anchors = {}
         if not self._anchors or mapper.store_error or not (at_once or self._examined >= batch):
             return
@@ -117,15 +117,19 @@ class Pruner:
                 if around[0].key < key < around[1].key:
                     self.restore_keyframe(key)
 
+    @property
+    def _is_enabled(self) -> bool:
+        """Without loop closure, nothing has checked that two visits lie on each other."""
+        return self._mapper.config.backend.prune and self._mapper.config.loop.enabled
+
     def _is_settled(self, key: int) -> bool:
         return key not in self.schedule.waiting and key not in self._anchors
 
-    def _examine(self, key: int, at_end: bool = False) -> None:
+    def _examine(self, key: int) -> None:
         self._examined += bool(self._anchors)
-        if self._mapper.config.backend.prune and not self._closer.may_be_retracted(key):
-            min_travel = np.finfo(float).max if at_end else None
-            for redundant, anchor in self._redundancy.examine(self._database[key], min_travel).items():
-                if (redundant == key or not at_end) and self._relative_covariance(anchor, redundant) is not None:
+        if self._is_enabled and not self._closer.may_be_retracted(key):
+            for redundant, anchor in self._redundancy.examine(self._database[key]).items():
+                if self._relative_covariance(anchor, redundant) is not None:
                     self._anchors[redundant] = anchor
 
     def _relative_covariance(self, anchor: int, key: int) -> Floats | None:
@@ -218,8 +222,7 @@ class Pruner:
         mapper.observations.landmarks.remove_keyframes(rows)
         mapper.gnss.remove_keyframes(rows)
         mapper.timelines.remove(rows)
-        for key, row in rows.items():
-            self.schedule.discard(self._estimator.keyframes[key])
+        for row in rows.values():
             self.pruned.add(row)
         mapper.archive.drop_keyframes(rows)
         self._estimator.remove_keyframes(rows)

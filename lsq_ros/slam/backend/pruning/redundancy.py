@@ -41,20 +41,18 @@ class Redundancy:
         self._clouds = matcher.view.points
         self._votes = OccupancyVotes()
 
-    def examine(self, new: KeyframeMetadata, min_travel: float | None = None) -> dict[int, int]:
+    def examine(self, new: KeyframeMetadata) -> dict[int, int]:
         """The keys of the keyframes that `new` shows to be redundant, each with the one that stands in for it.
 
-        That is `new` itself if the map already shows what it saw, and otherwise those that it outdates. Keyframes
-        within `min_travel` metres of it along its trajectory are of the same visit, and are not compared with it.
+        That is `new` itself if the map already shows what it saw, and otherwise those that it outdates.
         """
-        min_travel = min_travel or MIN_LOOP_TRAVEL * new.scene_scale
         near = [
             other
             for _, other in self._matcher.around(new, self._matcher.pose(new), WITNESS_DISTANCE)
             if other is not new and self._matcher.view.connected(other.key, new.key)
         ]
         settled = [other for other in near if self._is_settled(other.key)]
-        others = [other for other in settled if travel_between(other, new) > min_travel]
+        others = [other for other in settled if travel_between(other, new) > MIN_LOOP_TRAVEL * new.scene_scale]
         peers = self._same_viewpoint(new, others)
         if not peers:
             return {}

@@ -38,21 +38,22 @@ class Schedule:
             self._queues[keyframe.robot].append(keyframe.key)
             self._travel[keyframe.robot] += self.waiting[keyframe.key]
 
-    def due(self, robot: str) -> Iterator[int]:
-        """Takes the keys off the queue that the robot has left far enough behind."""
+    def due(self, robot: str, travel: float = VERIFIED_TRAVEL) -> Iterator[int]:
+        """Takes the keys off the queue that the robot has left `travel` scene scales behind."""
         queue = self._queues[robot]
-        while self._travel[robot] > VERIFIED_TRAVEL:
+        while queue and self._travel[robot] > travel:
             self._travel[robot] -= self.waiting.pop(queue[0])
             yield queue.popleft()
 
-    def discard(self, keyframe: Keyframe) -> None:
-        if keyframe.key in self.waiting:
-            self._queues[keyframe.robot].remove(keyframe.key)
-            self._travel[keyframe.robot] -= self.waiting.pop(keyframe.key)
+    def all(self) -> Iterator[int]:
+        """Takes every key off the queues."""
+        for robot in self._queues:
+            yield from self.due(robot, -1.0)
 
     def write(self) -> None:
         """Records how far the examination has come."""
         for robot, queue in self._queues.items():
-            if queue and self._markers.get(_MARKER + robot) != str(queue[0]):
-                self._markers[_MARKER + robot] = str(queue[0])
-                self._archive.put_meta(_MARKER + robot, str(queue[0]))
+            first = str(queue[0]) if queue else ""
+            if self._markers.get(_MARKER + robot) != first:
+                self._markers[_MARKER + robot] = first
+                self._archive.put_meta(_MARKER + robot, first)
