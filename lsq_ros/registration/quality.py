@@ -33,6 +33,7 @@ _COMMON_ERROR = 0.07
 # a planar or a 3D scan that is cut to the last numbers.
 _LONE_OBJECT_FACTOR = 120.0
 _LONE_OBJECT_POINTS = 2.5
+_MAX_LONE_OBJECT_SIGMA = 0.4  # Metres: about a stride. More would also discard door frames.
 _COUNTED_POINTS = {3: 300, 6: 1000}
 
 
@@ -132,7 +133,8 @@ def lone_object_sigma(result: RegistrationResult) -> Floats:
     points = min(result.inliers / max(result.overlap, 1e-9), _COUNTED_POINTS[len(result.information)])
     coordinates = result.constrained.coordinates
     sigma = np.sqrt(((coordinates @ result.covariance) * coordinates).sum(axis=1))
-    return _LONE_OBJECT_FACTOR * sigma * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
+    sigma = np.minimum(_LONE_OBJECT_FACTOR * sigma, _MAX_LONE_OBJECT_SIGMA)
+    return sigma * np.exp(-result.constrained.support * points / _LONE_OBJECT_POINTS)
 
 
 def with_added_variance(result: RegistrationResult, variances: Floats | float) -> RegistrationResult:

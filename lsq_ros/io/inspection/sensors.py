@@ -12,7 +12,7 @@ from lsq_ros.slam.scans import ImuMeasurement, ReadyScan, WheelMeasurement
 from lsq_ros.support.errors import InputError
 
 # The scans that are tracked: enough for some metres of driving, and a few seconds of work.
-_CHECKED_SCANS = {"laser2d": 1000, "lidar3d": 300, "depth": 600}
+_CHECKED_SCANS = {"laser2d": 600, "lidar3d": 300, "depth": 600}
 # Wheels or an IMU are looked for among this many of the first events.
 _SAMPLED_EVENTS = 30
 

@@ -22,6 +22,8 @@ UNMEASURED_TWIST_SIGMA = np.repeat([2.0, 0.5], 3)
 _SECONDS_TO_FORGET = 1.0
 # Seconds. Without wheels the error grows so fast that the pose would soon take the scans' noise for motion.
 _MEMORY_WITHOUT_WHEELS = 0.2
+# With wheels, a share of the scene scale: the way over which most of the map's nearest points were taken.
+_MEMORY_WITH_WHEELS = 0.2
 
 
 class Degeneracy:
@@ -92,7 +94,7 @@ def _renewed(forecast: Forecast) -> float:
         return 0.0
     if forecast.wheels is None:
         return -math.expm1(-forecast.timing.seconds / _MEMORY_WITHOUT_WHEELS)
-    return -math.expm1(-math.hypot(*forecast.step[:3]) / forecast.sweep.scene_scale)
+    return -math.expm1(-math.hypot(*forecast.step[:3]) / (_MEMORY_WITH_WHEELS * forecast.sweep.scene_scale))
 
 
 def _unmeasured_axes(forecast: Forecast) -> Floats:
