@@ -24,7 +24,7 @@ COMMANDS = {
     "calibrate": "Estimate a sensor's mount from two trajectories.",
     "register": "Align two point clouds.",
     "play": "Publish a bag's sensor topics on ROS 2.",
-    "warmup": "Compile all numba functions now, so that nothing waits later.",
+    "warmup": "Compile all the fast code now, so that nothing waits later.",
 }
 
 

@@ -31,7 +31,7 @@ def read_bin(file: BinaryIO, size: int, columns: int = 0) -> Fields:
     limits.check_limit(size // 16, limits.MAX_CLOUD_POINTS, "points", file.name)
     values = np.fromfile(file, "<f4")
     if not columns and not size % 4:
-        columns = detect_columns(values) or _columns_by_convention(file.name, len(values))
+        columns = detect_columns(values) or _columns_by_convention(file.name, values)
     if size % (4 * (columns or _KITTI_COLUMNS)):
         raise damaged(file.name, f"{size} bytes are not whole points of {columns or _KITTI_COLUMNS} float32")
     rows = values.reshape(-1, columns)
@@ -68,13 +68,16 @@ def detect_columns(values: Floats) -> int | None:
     return best if best > 1 and scores[best] - scores[second] > _MIN_LOG_ODDS else None
 
 
-def _columns_by_convention(path: str, count: int) -> int:
+def _columns_by_convention(path: str, values: Floats) -> int:
     """For content that cannot tell: the one usual layout that fits the size, or the name."""
+    count = len(values)
     fits_nuscenes = count % _NUSCENES_COLUMNS == 0
     if not count or not fits_nuscenes:
         return _KITTI_COLUMNS
     if count % _KITTI_COLUMNS or path.lower().endswith(".pcd.bin"):
         return _NUSCENES_COLUMNS
+    if (values == values[0]).all():  # Both give the same point.
+        return _KITTI_COLUMNS
     raise InputError(
         f"{path} may have 4 values for each point (KITTI) or 5 (nuScenes), and its content does not tell which. "
         "Say which with --set input.bin_columns=4 or 5."
