@@ -16,6 +16,8 @@ COMMANDS = {
     "demo": "Simulate a drive with a loop, and map it.",
     "replay": "Run SLAM on a bag, a log or a folder of scans.",
     "inspect": "Say what a bag, graph or map store holds, and what it lacks.",
+    "merge": "Merge map stores where they overlap.",
+    "edit": "Repair a map by hand, in the browser.",
     "eval": "Score a trajectory against the truth.",
     "sweep": "Replay with a grid of settings, and keep the best.",
     "config": "Print, check or change a configuration.",

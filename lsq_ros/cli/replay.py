@@ -1,11 +1,9 @@
 """`lsq replay`."""
 
 import logging
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import typer
 
 from lsq_ros.cli.common import (
@@ -20,15 +18,12 @@ from lsq_ros.cli.common import (
     progress_bar,
     topic_settings,
 )
+from lsq_ros.cli.poses import read_pose
 from lsq_ros.evaluation.metrics import headline
 from lsq_ros.evaluation.run import verdict_of
-from lsq_ros.geometry import se2
-from lsq_ros.io.messages.observations import matrix_of
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.sources.truth import find_truth
 from lsq_ros.pipeline import replay as replaying
-from lsq_ros.support.arrays import Floats
-from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
@@ -69,7 +64,7 @@ def replay(
         "backend.mode": "localization" if localize else None,
     }
     given = {key: value for key, value in shorthand.items() if value is not None}
-    T_map_start = None if initial_pose is None else _read_pose(initial_pose)
+    T_map_start = None if initial_pose is None else read_pose(initial_pose, "--initial-pose")
     source = open_source(recording, configure(config_file, overrides, preset).with_values(given))
     config = configure(config_file, overrides, preset, source.sensor).with_values(given)
     reference = None if truth is None else find_truth(truth, source)
@@ -105,13 +100,3 @@ def describe_run(summary: dict[str, Any], output: Path) -> str:
         return table
     sentence, reasons = verdict_of(summary)
     return "\n".join([table, "", sentence, *(f"  {line}" for line in reasons)])
-
-
-def _read_pose(text: str) -> Floats:
-    try:
-        values = np.array(re.split(r"[\s,;]+", text.strip(" []()")), float)
-        return se2.to_matrix(values) if len(values) == 3 and np.abs(values).max() < 1e9 else matrix_of(values)
-    except ValueError:
-        raise InputError(
-            f'--initial-pose {text!r} is neither "x y heading" (radians) nor "x y z qx qy qz qw".'
-        ) from None

@@ -24,8 +24,11 @@ _GLOBAL_CANDIDATES = 10
 _LOCAL_CANDIDATES = 3
 # Scene scales of travel between two searches of the whole map. Closer keyframes see much the same.
 _SEARCH_SPACING = 0.2
-# A place with no rival is believed at once with the first score, and with the second after `loop.confirmations`.
+# A place with no rival is believed at once with this score. Lower ones add up until `loop.confirmations`.
 _CERTAIN_SCORE = 0.85
+# The best place in a map of another building scores about this, so it counts for nothing.
+_CHANCE_SCORE = 0.55
+# A pose with a lower score is not believed without a search for a better one.
 _PLAUSIBLE_SCORE = 0.6
 # The place is ambiguous while a rival has this share of the best score.
 _AMBIGUOUS_SCORE_RATIO = 0.85
@@ -35,12 +38,12 @@ _SECTORS = 720
 
 @dataclass(frozen=True, eq=False)
 class _Search:
-    """The outcome of a search that found no certain place. `support` counts the searches that agreed on `best`."""
+    """The outcome of a search that found no certain place. `support` sums the searches that agreed on `best`."""
 
     keyframe: KeyframeMetadata
     reason: str
     best: MapFit | None = None
-    support: int = 0
+    support: float = 0.0
 
 
 class StaticRelocalizer:
@@ -95,11 +98,11 @@ class StaticRelocalizer:
         elif not fits[0].well_constrained:
             search = _Search(keyframe, "ambiguous: the scans fit all along a corridor or wall")
         else:
-            support = 1
+            support = (fits[0].score - _CHANCE_SCORE) / (_CERTAIN_SCORE - _CHANCE_SCORE)
             if last and last.best:
                 T_last_base = se3_matrix.between(last.keyframe.T_odom_base, keyframe.T_odom_base)
                 apart = separation(last.best.T_map_base @ T_last_base, fits[0].T_map_base, keyframe.scene_scale)
-                support += last.support if apart < 3 * matcher.cell(submap) else 0
+                support += last.support if apart < 3 * matcher.cell(submap) else 0.0
             if support >= config.loop.confirmations or fits[0].score >= _CERTAIN_SCORE:
                 return fits[0]
             search = _Search(keyframe, "unconfirmed: too few good matches agree so far", fits[0], support)

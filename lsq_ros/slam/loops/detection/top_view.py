@@ -13,8 +13,8 @@ from scipy import fft, ndimage
 from lsq_ros.geometry import se2
 from lsq_ros.support.arrays import Floats, Ints
 
-# Radians. It moves a typical point by about a cell.
-_ANGLE_STEP = 0.035
+# A step of heading moves three quarters of the walls by less than a cell, within these bounds in radians.
+_ANGLE_STEPS = (0.03, 0.08)
 # Headings are searched in groups of this many steps, and each position keeps its best of a group.
 _STEPS_PER_GROUP = 15
 # Further from its origin, the moving view would swing through too many cells in one step.
@@ -88,8 +88,9 @@ def likely_poses(
     x, y = (corner[axis] + cell * np.arange(shape[axis]) - guess[axis] for axis in range(2))
     outside = np.hypot(x[:, None], y) > shift + cell
 
-    steps = math.ceil(min(turn, math.pi) / _ANGLE_STEP)
-    headings = guess[2] + _ANGLE_STEP * np.arange(-steps, steps + 1)
+    step = float(np.clip(cell / max(np.percentile(np.linalg.norm(moving.walls, axis=1), 75), cell), *_ANGLE_STEPS))
+    steps = math.ceil(min(turn, math.pi) / step)
+    headings = guess[2] + step * np.arange(-steps, steps + 1)
     peaks = []
     for group in np.array_split(headings, math.ceil(len(headings) / _STEPS_PER_GROUP)):
         scores = np.array([_correlate(spectra, moving, heading, cell, shape) for heading in group])
@@ -98,7 +99,7 @@ def likely_poses(
         is_peak = (best == ndimage.maximum_filter(best, 2 * _PEAK_RADIUS + 1)) & (best > _MIN_PEAK_RATIO * best.max())
         for i, j in np.argwhere(is_peak)[np.argsort(-best[is_peak])[:count]]:
             peaks.append((best[i, j], *(corner + cell * np.array([i, j])), group[scores[:, i, j].argmax()]))
-    return [se2.to_matrix(pose) for pose in _distinct(np.array(sorted(peaks, reverse=True)), cell)[:count]]
+    return [se2.to_matrix(pose) for pose in _distinct(np.array(sorted(peaks, reverse=True)), cell, step)[:count]]
 
 
 def _thinned(view: TopView, cell: float) -> TopView:
@@ -134,13 +135,13 @@ def _correlate(spectra: list[Floats], moving: TopView, heading: float, cell: flo
     return fft.irfft2(product, shape)
 
 
-def _distinct(peaks: Floats, cell: float) -> list[Floats]:
+def _distinct(peaks: Floats, cell: float, step: float) -> list[Floats]:
     """The poses of rows (score, x, y, heading), sorted by score, without those beside a better one."""
     kept: list[Floats] = []
     for score, *pose in peaks:
         if score > _MIN_PEAK_RATIO * peaks[0, 0] and not any(
             math.dist(pose[:2], other[:2]) < _PEAK_RADIUS * cell
-            and math.cos(pose[2] - other[2]) > math.cos(2 * _PEAK_RADIUS * _ANGLE_STEP)
+            and math.cos(pose[2] - other[2]) > math.cos(_PEAK_RADIUS * step)
             for other in kept
         ):
             kept.append(np.array(pose))

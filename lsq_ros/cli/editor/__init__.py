@@ -1,0 +1,1 @@
+"""The page that `lsq edit` serves, and its server."""
