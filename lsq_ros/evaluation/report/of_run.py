@@ -10,7 +10,7 @@ import numpy as np
 
 from lsq_ros.evaluation import metrics
 from lsq_ros.evaluation.report import page
-from lsq_ros.evaluation.report.page import Card, Chart, Layer, Page, Series, Verdict, metres
+from lsq_ros.evaluation.report.page import Banner, Card, Chart, Layer, Page, Series, metres
 from lsq_ros.evaluation.run import Run, verdict_of
 from lsq_ros.io.trajectories import Relations, Trajectory
 from lsq_ros.support.arrays import Floats, Ints
@@ -48,7 +48,7 @@ def write_report(run: Run, path: str | Path) -> None:
         appearance=run.map_appearance,
         track=np.column_stack([seconds, positions]),
         upright=_R_LEVEL_OPTICAL if base_is_optical else np.eye(3),
-        verdict=Verdict(run.summary["sound"], *verdict_of(run.summary)) if "sound" in run.summary else None,
+        verdict=Banner(run.summary["sound"], *verdict_of(run.summary)) if "sound" in run.summary else None,
         grid=run.grid,
         tables={
             "Accuracy": list(_accuracy_rows(run.summary)),

@@ -86,7 +86,7 @@ class Picture(NamedTuple):
     png: bytes
 
 
-class Verdict(NamedTuple):
+class Banner(NamedTuple):
     """Whether the result can be trusted, in a sentence, with the details."""
 
     sound: bool
@@ -113,7 +113,7 @@ class Page:
     upright: Floats = field(default_factory=lambda: np.eye(3))
     pictures: list[Picture] = field(default_factory=list)
     tables: dict[str, Sequence[tuple[str, ...]]] = field(default_factory=dict)
-    verdict: Verdict | None = None
+    verdict: Banner | None = None
     grid: OccupancyGrid | None = None
     appearance: Floats | None = None  # The colours or intensities of `points`.
 

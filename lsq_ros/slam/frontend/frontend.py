@@ -14,7 +14,7 @@ from lsq_ros.slam.frontend.checks.finding import Finding
 from lsq_ros.slam.frontend.checks.monitor import SensorMonitor
 from lsq_ros.slam.frontend.keyframes import NO_KEYFRAME, KeyframeChain, NewKeyframe, TrackedScan
 from lsq_ros.slam.frontend.landmarks import LandmarkFeed
-from lsq_ros.slam.frontend.odometry import Odometer, Step
+from lsq_ros.slam.frontend.odometry import Odometer, OdometryStep
 from lsq_ros.slam.frontend.preprocessing.preprocessor import Preprocessor
 from lsq_ros.slam.frontend.preprocessing.self_mask import SelfMask
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
@@ -219,7 +219,7 @@ class Frontend:
             **self._reference(forecast.T_odom_base),
         )
 
-    def _report(self, step: Step, new: NewKeyframe, started: float) -> FrontendResult:
+    def _report(self, step: OdometryStep, new: NewKeyframe, started: float) -> FrontendResult:
         uncertainty = step.scan.uncertainty
         degenerate = len(uncertainty.directions)
         reason = f"The scene leaves {degenerate} direction(s) to the prediction." if degenerate else ""

@@ -28,7 +28,7 @@ from lsq_ros.support.arrays import Floats
 _MAX_EXTRAPOLATION = 5.0
 
 
-class Step(NamedTuple):
+class OdometryStep(NamedTuple):
     """What became of a sweep.
 
     Attributes:
@@ -72,7 +72,7 @@ class Odometer:
         T_base_sensor: Floats,
         T_wheel_base: Floats | None,
         located: RegistrationResult | None,
-    ) -> Step:
+    ) -> OdometryStep:
         """Takes a scan's sweep. `located` is its registration, for a scan that needs no local map."""
         smoother = self._smoother
         if self._first is not None and sweep.frame != self._first.sweep.frame and self._waits_for_second(scan.stamp):
@@ -107,7 +107,7 @@ class Odometer:
         state = (sweep, estimate.T_odom_base, track.velocity, uncertainty)
         self._last = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, *state)
         twist = (estimate.twist, estimate.twist_covariance)
-        return Step(self._last, *twist, track.registration, first, track.lost, _as_twist(wheels))
+        return OdometryStep(self._last, *twist, track.registration, first, track.lost, _as_twist(wheels))
 
     def predict(self, stamp: int, T_wheel_base: Floats | None) -> Forecast:
         """The state at a stamp at which there is no sweep. Changes nothing."""
@@ -136,7 +136,7 @@ class Odometer:
         T_wheel_base: Floats | None,
         located: RegistrationResult | None,
         timing: Timing,
-    ) -> Step:
+    ) -> OdometryStep:
         smoother = self._smoother
         sweep = smoother.deskew(sweep, timing.end, smoother.window)
         T_odom_base = np.eye(4) if located is None else located.T_fixed_moving
@@ -148,18 +148,18 @@ class Odometer:
         state = (sweep, T_odom_middle, np.zeros(6), Uncertainty.certain())
         self._last = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, *state)
         self._first = self._last if sweep.skewed else None
-        return Step(self._last, np.zeros(6), smoother.window.covariance("twist"), located)
+        return OdometryStep(self._last, np.zeros(6), smoother.window.covariance("twist"), located)
 
     def _waits_for_second(self, stamp: int) -> bool:
         """Whether the first sensor's second scan may still come. Other sensors' scans cannot deskew its first."""
         return abs(stamp - self.timeline.stamp) < 0.5e9
 
-    def _passed_over(self, scan: Scan, sweep: Sweep, T_base_sensor: Floats) -> Step:
+    def _passed_over(self, scan: Scan, sweep: Sweep, T_base_sensor: Floats) -> OdometryStep:
         forecast = self.predict(scan.stamp, None)
         uncertainty = Uncertainty(forecast.covariance, np.zeros((6, 6)), np.eye(6))
         T = forecast.T_odom_base
         frame = TrackedScan(scan.stamp, scan.sensor, T, T_base_sensor, sweep, T, np.zeros(6), uncertainty)
-        return Step(frame, forecast.velocity, forecast.window.covariance("twist"), skipped=True)
+        return OdometryStep(frame, forecast.velocity, forecast.window.covariance("twist"), skipped=True)
 
     def _deskew_first(self, timing: Timing, second: Sweep, wheels: WheelStep | None) -> TrackedScan:
         """The first two sweeps are skewed alike, so aligning them as they are gives the velocity that deskews both."""

@@ -43,7 +43,7 @@ class LandmarkPoint:
     confirmed: bool = False
 
 
-class Landmarks:
+class LandmarkTracks:
     """Landmarks with an id are numbered by it, and the others from -1 down."""
 
     def __init__(self) -> None:

@@ -16,9 +16,9 @@ from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.smoother.degeneracy import Degeneracy
 from lsq_ros.slam.frontend.smoother.forecast import Forecast
 from lsq_ros.slam.frontend.smoother.inertial import Inertial
-from lsq_ros.slam.frontend.smoother.landmarks import Landmarks
+from lsq_ros.slam.frontend.smoother.landmarks import LandmarkTracks
 from lsq_ros.slam.frontend.smoother.motion_model import MotionModel
-from lsq_ros.slam.frontend.smoother.wheels import AXES, Wheels, WheelStep
+from lsq_ros.slam.frontend.smoother.wheels import AXES, WheelModel, WheelStep
 from lsq_ros.slam.frontend.smoother.window import Timing, Window
 from lsq_ros.support.arrays import Floats
 
@@ -58,9 +58,9 @@ class Smoother:
 
     def __init__(self, config: FrontendConfig) -> None:
         self.motion_model = MotionModel(config)
-        self.wheels = Wheels(config)
+        self.wheels = WheelModel(config)
         self.inertial = Inertial(config)
-        self.landmarks = Landmarks()
+        self.landmarks = LandmarkTracks()
         self.start(np.eye(4), np.zeros(6))
 
     def reconfigure(self, config: FrontendConfig) -> None:

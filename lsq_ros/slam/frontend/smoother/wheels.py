@@ -62,7 +62,7 @@ class WheelStep(NamedTuple):
     overshoot: Floats
 
 
-class Wheels:
+class WheelModel:
     """Takes the wheels' poses as a stream, or else with each scan.
 
     Attributes:
