@@ -17,6 +17,7 @@ from benchmarks.odometry import Odometry, scans_of, track
 from lsq_ros.cli.common import format_table
 from lsq_ros.evaluation.simulator import Colour, DepthCamera, Simulation, marked_tunnel, simulate, textured_wall
 from lsq_ros.geometry import se3, se3_matrix
+from lsq_ros.geometry.camera import intrinsics
 from lsq_ros.io.intrinsics import read_intrinsics
 from lsq_ros.io.messages.colour import read_colour_image
 from lsq_ros.io.messages.depth import read_depth_image, to_metres
@@ -71,6 +72,23 @@ def open3d_hybrid(scans: list[ReadyScan]) -> tuple[np.ndarray, float]:
     return np.array(poses), (time.process_time() - started) / (len(scans) - 1)
 
 
+def open3d_legacy_hybrid(scans: list[ReadyScan]) -> np.ndarray:
+    """The second frame's pose by the older implementation, which is slower and has a wider basin."""
+    import open3d as o3d
+
+    odometry = o3d.pipelines.odometry
+    camera = scans[0].scan.camera
+    pinhole = o3d.camera.PinholeCameraIntrinsic(*scans[0].scan.depth.shape[::-1], *intrinsics(camera))
+    first, second = (
+        o3d.geometry.RGBDImage.create_from_color_and_depth(
+            o3d.geometry.Image(scan.colour.pixels), o3d.geometry.Image(scan.depth), depth_scale=1.0, depth_trunc=4.0
+        )
+        for scan, _, _ in scans
+    )
+    hybrid = odometry.RGBDOdometryJacobianFromHybridTerm()
+    return np.array(odometry.compute_rgbd_odometry(second, first, pinhole, np.eye(4), hybrid)[1])
+
+
 def drive_rows() -> Iterator[tuple]:
     for drive in (textured_wall(width=640), marked_tunnel()):
         scans = list(scans_of(drive))
@@ -79,14 +97,15 @@ def drive_rows() -> Iterator[tuple]:
             mount = drive.T_base_sensor
             truth = np.linalg.inv(drive.truth.poses[0] @ mount) @ drive.truth.poses @ mount
             errors.append(float(np.linalg.norm((open3d_hybrid(scans)[0] - truth)[:, :3, 3], axis=1).max()))
-        yield f"{drive.scene.name}, largest error (m)", *[*errors, None][:3]
+        yield f"{drive.scene.name}, largest error (m)", *[*errors, None, None][:4]
 
 
 def pair_rows() -> Iterator[tuple]:
     for folder in sorted((GRAPHS.parent / "pairs/tum_pairs").glob("case_*")):
         scans, truth = tum_pair(folder)
-        poses = (track(scans).poses, track(scans, GEOMETRY_ALONE).poses, open3d_hybrid(scans)[0])
-        yield f"TUM {folder.name}", *("{:.2f} mm, {:.3f}°".format(*pair_error(each[1], truth)) for each in poses)
+        poses = [track(scans).poses[1], track(scans, GEOMETRY_ALONE).poses[1], open3d_hybrid(scans)[0][1]]
+        poses.append(open3d_legacy_hybrid(scans))
+        yield f"TUM {folder.name}", *("{:.2f} mm, {:.3f}°".format(*pair_error(each, truth)) for each in poses)
 
 
 def time_row() -> tuple:
@@ -101,9 +120,9 @@ def time_row() -> tuple:
 
     rounds = [(seconds(scans), seconds(plain), open3d_hybrid(scans)[1]) for _ in range(_ROUNDS)]
     least = np.min(rounds, axis=0)
-    return "a 640×480 frame", *(f"{1e3 * each:.1f} ms ({each / least[-1]:.2f})" for each in least)
+    return "a 640×480 frame", *(f"{1e3 * each:.1f} ms ({each / least[-1]:.2f})" for each in least), None
 
 
 if __name__ == "__main__":
-    header = ("input", "with the cue", "geometry alone", "Open3D hybrid")
+    header = ("input", "with the cue", "geometry alone", "Open3D hybrid", "its legacy hybrid")
     print(format_table([header, *pair_rows(), *drive_rows(), time_row()]))

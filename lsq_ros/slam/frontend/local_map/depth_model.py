@@ -1,24 +1,26 @@
-"""The local map of a depth camera: one view, kept while it covers the frames, and matched by projection."""
+"""The local map of a depth camera: one view, refined while it covers the frames, and matched by projection."""
 
 from dataclasses import replace
 
 import numpy as np
 
-from lsq_ros.geometry import se3_matrix
-from lsq_ros.geometry.camera import intrinsics
 from lsq_ros.geometry.se3_matrix import transform_point
 from lsq_ros.registration.photometric import CueLevel
 from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface, Symmetric, fit_plane
 from lsq_ros.slam.frontend.local_map.colour_model import ColourModel
+from lsq_ros.slam.frontend.local_map.depth_fusion import FusedView, pixel_of
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, inlined
 
 # The view is replaced when the share of a frame that matches it falls below this much of its best.
 _MIN_OVERLAP = 0.7
-# As shares of the depth: the least noise of a match, and the gap between points on two sides of an edge.
-_MIN_MATCH_SIGMA = 0.002
+# A view stays as it is after so many frames, so that a camera at rest cannot drift with it.
+_MAX_AVERAGED_FRAMES = 100
+# The least noise of a match at the scene scale, as a share of it. It grows with the squared depth, as triangulation's.
+_MIN_MATCH_SIGMA = 0.004
+# The gap between points on two sides of an edge, as a share of the depth.
 _DEPTH_EDGE = 0.06
 # A window gives a plane if it has so many points, and a good one if its variance across is this share of that along.
 _MIN_PIXELS = 9
@@ -35,21 +37,26 @@ class DepthModel:
     def __init__(self) -> None:
         self._surface = Surface.empty(0)
         self._best_overlap = 0.0
+        self._view: FusedView | None = None
+        self._frames = 0
         self._colour = ColourModel()
 
     def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
-        """Makes the frame the new view if the old one covers too little of it."""
+        """Averages the frame into the view. If that covers too little of it, the frame starts a new view."""
         covered = result is not None and result.overlap > _MIN_OVERLAP * self._best_overlap
         self._colour.add(sweep, velocity, T_odom_base, result, new_view=not covered)
-        if result and covered:
+        if result and covered and self._view:
             self._best_overlap = max(self._best_overlap, result.overlap)
+            self._frames += 1
+            if self._frames <= _MAX_AVERAGED_FRAMES and self._frames % 2:  # Neighbours add little to each other.
+                self._view.add(T_odom_base, sweep.points)
             return
-        assert sweep.view is not None
-        self._view = sweep.view
+        view = self._view = FusedView(sweep, T_odom_base, self._view if result else None)
         self._best_overlap = 0.5
-        self._T_camera_odom = se3_matrix.inverse(T_odom_base @ sweep.view.T_base_camera)
-        fit = replace(Surface.empty(len(sweep.points)), points=se3_matrix.transform(T_odom_base, sweep.points))
-        _fit_windows(self._T_camera_odom, sweep.view.pixels, fit.points, fit.normals, fit.variances, fit.spreads)
+        self._frames = 0
+        fit = replace(Surface.empty(len(view.points)), points=view.points)
+        noise = _MIN_MATCH_SIGMA / sweep.scene_scale
+        _fit_windows(view.T_camera_odom, view.pixels, noise, fit.points, fit.normals, fit.variances, fit.spreads)
         self._surface = fit
 
     def begin(self, sweep: Sweep, on_cells: bool) -> Surface:
@@ -64,13 +71,8 @@ class DepthModel:
         """Pairs every `stride`th point with the one at the pixel that it projects to."""
         pairs = np.empty((len(points), 2), np.int32)
         view = self._view
-        model = (
-            self._T_camera_odom,
-            intrinsics(view.camera),
-            view.pixels,
-            self._surface.points,
-            self._surface.variances,
-        )
+        assert view is not None
+        model = (view.T_camera_odom, view.camera, view.pixels, view.points, self._surface.variances)
         return pairs[: _project(T_odom_base, points, stride, _WIDER_GATE * gate, *model, pairs)]
 
 
@@ -87,15 +89,11 @@ def _project(
     variances: Floats,
     pairs: Ints,
 ) -> int:
-    fx, fy, cx, cy = camera
     count = 0
     for row in range(0, len(moving), stride):
         x, y, z = transform_point(T, moving[row, 0], moving[row, 1], moving[row, 2])
-        right, down, depth = transform_point(T_camera_odom, x, y, z)
-        u, v = fx * right / depth + cx + 0.5, fy * down / depth + cy + 0.5
-        if not (depth > 0.0 and 0.0 <= u < pixels.shape[1] and 0.0 <= v < pixels.shape[0]):
-            continue
-        i = pixels[int(v), int(u)]
+        v, u, _ = pixel_of(transform_point(T_camera_odom, x, y, z), camera, pixels.shape)
+        i = pixels[v, u] if v >= 0 else -1
         if (
             i >= 0
             and variances[i] < np.inf
@@ -108,7 +106,13 @@ def _project(
 
 @compiled
 def _fit_windows(
-    T_camera_odom: Floats, pixels: Ints, points: Floats, normals: Floats, variances: Floats, spreads: Floats
+    T_camera_odom: Floats,
+    pixels: Ints,
+    noise: float,
+    points: Floats,
+    normals: Floats,
+    variances: Floats,
+    spreads: Floats,
 ) -> None:
     """Fits a plane to the window round each pixel. Where noise hides the plane, wider windows are tried."""
     for v in range(pixels.shape[0]):
@@ -127,7 +131,7 @@ def _fit_windows(
                     normals[i, 1] = y
                     normals[i, 2] = z
                     roughest = 0.5 * thickness / breadth
-                    variances[i] = 2.0 * thickness + (_MIN_MATCH_SIGMA * depth) ** 2
+                    variances[i] = 2.0 * thickness + (noise * depth * depth) ** 2
                     for column in range(6):
                         spreads[i, column] = spread[column]
                 if roughest < _MAX_ROUGHNESS:

@@ -156,24 +156,34 @@ def _average_blocks(
     """A block gives a point if most of it has readings and they are of one surface, not of both sides of an edge."""
     fx, fy, cx, cy = camera
     count = 0
+    sums = np.empty((4, pixels.shape[1] * step), np.float32)
+    zero, one = np.float32(0.0), np.float32(1.0)
     for v in range(pixels.shape[0]):
+        sums[:] = zero
+        for down in range(step):  # Down the columns first, without a branch, so that it vectorises.
+            line = depth[v * step + down]
+            for column in range(sums.shape[1]):
+                valid = (nearest < line[column]) & (line[column] < farthest)
+                z = line[column] if valid else zero
+                sums[0, column] += one if valid else zero
+                sums[1, column] += z
+                sums[2, column] += z * z
+                sums[3, column] += np.float32(down) if valid else zero
         for u in range(pixels.shape[1]):
             readings = total = squares = columns = rows = 0.0
-            for row in range(v * step, (v + 1) * step):
-                for column in range(u * step, (u + 1) * step):
-                    z = depth[np.uint64(row), np.uint64(column)]
-                    if nearest < z < farthest:
-                        readings = readings + 1.0
-                        total = total + z
-                        squares = squares + z * z
-                        columns = columns + column
-                        rows = rows + row
+            for right in range(step):
+                at = np.uint64(u * step + right)
+                readings = readings + sums[0, at]
+                total = total + sums[1, at]
+                squares = squares + sums[2, at]
+                columns = columns + sums[0, at] * right
+                rows = rows + sums[3, at]
             pixels[v, u] = -1
             share = 1.0 / readings
             mean = total * share
             if 2 * readings > step * step and squares * share - mean * mean < (0.03 * mean) ** 2:
-                x = ((columns * share + 0.5) / step - 0.5 - cx) / fx * mean
-                y = ((rows * share + 0.5) / step - 0.5 - cy) / fy * mean
+                x = (u + (columns * share + 0.5) / step - 0.5 - cx) / fx * mean
+                y = (v + (rows * share + 0.5) / step - 0.5 - cy) / fy * mean
                 points[count, 0], points[count, 1], points[count, 2] = transform_point(T, x, y, mean)
                 pixels[v, u] = count
                 count += 1
