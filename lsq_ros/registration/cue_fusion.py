@@ -23,8 +23,8 @@ from lsq_ros.support.arrays import Floats
 
 # The most by which the exposure changes between the map and the scan, as a factor.
 _MAX_GAIN = 4.0
-# The cue is of the same scene if its errors are below this share of its contrast: it explains three quarters.
-_MAX_UNEXPLAINED = 0.5
+# The cue is of the same scene if its errors are below this share of its contrast: it explains about half.
+_MAX_UNEXPLAINED = 0.75
 # A match faces a direction if its gradient is within 45° of its displacement. Lines along the direction stay outside.
 _MIN_SQUARED_COSINE = 0.5
 # So many matches must face a direction, and this share of all.
@@ -159,7 +159,7 @@ def _displacements(twist: Floats, points: Floats) -> Floats:
 
 
 def _support(cue: PhotometricFactor, value: Floats, twist: Floats, exposure: Floats) -> float:
-    """The share of the matches that fix a direction, or 0. `exposure` is the gain and offset that mimic it best."""
+    """The share of the points that fix a direction, or 0. `exposure` is the gain and offset that mimic it best."""
     level: CueLevel = cue.moving
     moves = _displacements(twist, level.points)
     gradients = cue.fixed[:, GRADIENT]
@@ -178,4 +178,4 @@ def _support(cue: PhotometricFactor, value: Floats, twist: Floats, exposure: Flo
         both = np.isfinite(there)
         if not there[both].sum() > _MIN_COST_RISE * here[both].sum():
             return 0.0
-    return float(facing.sum() / len(level.points))
+    return float(facing.sum() / level.tried)

@@ -34,12 +34,14 @@ class CueLevel(NamedTuple):
         points: (n, 3) in the moving frame, and `brightness` (n,) what the sensor measured there.
         look_up: from a 4×4 T_fixed_moving to the (n, 5) columns above; NaN for a point that the map does not show.
         resolution: the metres over which brightness is averaged.
+        tried: the number of points from which these were picked for their slopes.
     """
 
     points: Floats
     brightness: Floats
     look_up: Callable[[Floats], Floats]
     resolution: float
+    tried: int
 
 
 class CuePrior(NamedTuple):

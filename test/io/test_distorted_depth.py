@@ -67,4 +67,4 @@ def test_real_depth_through_a_barrel_lens(data, lsq, tmp_path):
     assert lsq("replay", tmp_path / "bag.mcap", "-o", tmp_path / "run").code == 0
     truth = data / "depth/seven_scenes/groundtruth.txt"
     scores = lsq("eval", tmp_path / "run", "--truth", truth, "--offset", 1_699_999_999, "--json").json
-    assert scores["ate"]["rmse"] < 0.046
+    assert scores["ate"]["rmse"] < 0.037

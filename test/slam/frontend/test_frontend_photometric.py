@@ -11,10 +11,13 @@ from benchmarks.photometric import largest_error, pair_error, tum_pair
 from lsq_ros.evaluation.simulator import (
     Colour,
     DepthCamera,
+    Lidar,
     Markings,
     Mottled,
+    Simulation,
     Wheels,
     marked_tunnel,
+    plane,
     simulate,
     textured_wall,
 )
@@ -121,6 +124,24 @@ def test_a_marked_tunnel_is_tracked_with_no_other_sensor():
     run = track(scans_of(drive))
     assert largest_error(run, drive) < 0.08 and set(run.statuses) == {"tracking"} and run.nees(drive.truth) < 5
     assert all(keyframe.appearance.shape == (len(keyframe.points), 1) for keyframe in run.keyframes)
+
+
+def test_paint_on_open_ground_corrects_the_wheels():
+    device = Lidar(columns=512, texture=Markings(tile=(2.0, 0.3, 9.0), share=0.1))
+    drive = Simulation(plane(), device, sway=0.5, wheels=Wheels(scale=0.15), skip=3.0, seconds=2.0)
+    run = track(scans_of(drive))
+    assert largest_error(run, drive) < 0.2 and run.results[-1].registration.photometric_inliers > 100
+
+
+def test_thin_lines_that_rings_show_as_dots_do_not_hold_the_robot_back():
+    def lanes(points):
+        across = np.abs(points[:, 1:2])
+        dashes = (np.abs(across - 1.8) < 0.075) & (points[:, :1] % 9 < 3)
+        return np.where(dashes | (np.abs(across - 5.4) < 0.1), 0.8, 0.12).repeat(3, axis=1)
+
+    route = replace(plane().route, speed=4.0)
+    drive = Simulation(plane(), Lidar(texture=lanes), sway=0.5, wheels=Wheels(), route=route, seconds=1.6)
+    assert largest_error(track(scans_of(drive)), drive) < 0.1
 
 
 @pytest.mark.parametrize("texture", [Markings(share=0.0), Markings(tile=(1e4, 0.3, 0.3), share=0.3)])

@@ -193,7 +193,7 @@ def test_pixels_give_the_pose_of_the_base(rng):
 
 def test_real_depth_frames(data):
     folder = data / "depth/seven_scenes"
-    assert track(open_source(folder, load_config())).error(read_trajectory(folder / "groundtruth.txt")) < 0.04
+    assert track(open_source(folder, load_config())).error(read_trajectory(folder / "groundtruth.txt")) < 0.028
 
 
 @pytest.mark.parametrize("case", ["case_1", "case_2"])

@@ -83,7 +83,9 @@ class ColourModel:
                 kept = spread_indices(len(points), _COARSE_POINTS)
                 points, brightness = points[kept], brightness[kept]
             resolution = _RESOLUTION_PIXELS * sweep.scene_scale / abs(image.camera.fx)
-            levels.append(CueLevel(points, brightness, partial(self._look_up, reference, points), resolution))
+            levels.append(
+                CueLevel(points, brightness, partial(self._look_up, reference, points), resolution, len(tried))
+            )
             shares.append(min(len(points) / len(tried), _ENOUGH_TEXTURE))
         finest = int(np.argmax(shares[:-1] or shares))
         if len(levels[finest].points) < MIN_MATCHES:

@@ -39,6 +39,7 @@ class DepthModel:
         self._best_overlap = 0.0
         self._view: FusedView | None = None
         self._frames = 0
+        self._averages = True
         self._colour = ColourModel()
 
     def add(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats, result: RegistrationResult | None) -> None:
@@ -48,10 +49,11 @@ class DepthModel:
         if result and covered and self._view:
             self._best_overlap = max(self._best_overlap, result.overlap)
             self._frames += 1
-            if self._frames <= _MAX_AVERAGED_FRAMES and self._frames % 2:  # Neighbours add little to each other.
+            # Every other frame, as neighbours add little to each other.
+            if self._averages and self._frames <= _MAX_AVERAGED_FRAMES and self._frames % 2:
                 self._view.add(T_odom_base, sweep.points)
             return
-        view = self._view = FusedView(sweep, T_odom_base, self._view if result else None)
+        view = self._view = FusedView(sweep, T_odom_base, self._view if result and self._averages else None)
         self._best_overlap = 0.5
         self._frames = 0
         fit = replace(Surface.empty(len(view.points)), points=view.points)
@@ -61,6 +63,7 @@ class DepthModel:
 
     def begin(self, sweep: Sweep, on_cells: bool) -> Surface:
         """Starts on a frame. Returns the surface that `match` will index."""
+        self._averages = not on_cells  # Point-to-point poses lag, and would drag the view along.
         return self._surface
 
     def cue(self, sweep: Sweep, velocity: Floats, T_odom_base: Floats) -> list[CueLevel]:

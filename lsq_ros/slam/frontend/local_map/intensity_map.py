@@ -58,7 +58,8 @@ class IntensityMap:
             own.insert(se3_matrix.transform(T_odom_base, points), self._reflectances(sweep))
             brightness = own.look_up(marked, T_odom_base, on_planes=False)[:, BRIGHTNESS]
             known = np.isfinite(brightness)
-            levels.append(CueLevel(marked[known], brightness[known], partial(grid.look_up, marked[known]), grid.cell))
+            marked = marked[known]
+            levels.append(CueLevel(marked, brightness[known], partial(grid.look_up, marked), grid.cell, len(tried)))
         return levels
 
     def _insert_waiting(self, voxel_size: float) -> None:

@@ -10,7 +10,7 @@ from lsq_ros.config.frontend import FrontendConfig
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.cue_fusion import CueFusion
 from lsq_ros.registration.metrics import METRICS, registration_solver
-from lsq_ros.registration.quality import QualityModel, RegistrationResult, assess
+from lsq_ros.registration.quality import QualityModel, RegistrationResult, assess, without_directions
 from lsq_ros.registration.surface import Surface, estimate_surface
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.tracking.sweep_factor import LocalMap, Prediction, SweepFactor
@@ -63,7 +63,12 @@ class Aligner:
         fused = self._fusion.fuse(replace(geometry, T_fixed_moving=start), levels, prediction.pose_sigma)
         if fused is None or (sweep.colour is None and len(fused.degenerate_directions) == degenerate):
             return alignment
-        return Alignment(fused, _velocity_to(fused.T_fixed_moving, prediction, alignment, sweep), fused)
+        # In a young map a thin line is a row of dots, one for each ring. They move with the sensor, as false planes do.
+        assert fused.constrained is not None
+        gained = np.arange(len(fused.constrained.support)) >= len(projector) - degenerate
+        doubtful = gained & (fused.constrained.support < local_map.false_planes)
+        filtered = without_directions(fused, doubtful) if doubtful.any() else fused
+        return Alignment(filtered, _velocity_to(fused.T_fixed_moving, prediction, alignment, sweep), fused)
 
     def _align_geometry(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, threshold: float) -> Alignment:
         points = sweep.points[sweep.sample]
