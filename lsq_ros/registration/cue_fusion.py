@@ -21,6 +21,8 @@ from lsq_ros.registration.quality import ConstrainedDirections, RegistrationResu
 from lsq_ros.solver import Graph, Kernel
 from lsq_ros.support.arrays import Floats
 
+# Coarse levels are skipped if the geometry's error is below this share of the finest level's resolution.
+_FINE_START = 0.1
 # The most by which the exposure changes between the map and the scan, as a factor.
 _MAX_GAIN = 4.0
 # The cue is of the same scene if its errors are below this share of its contrast: it explains about half.
@@ -55,6 +57,8 @@ class CueFusion:
 
         `levels` has the finest first. `sigma` (6,) is the uncertainty of the pose along the degenerate directions.
         """
+        if levels and _largest_sigma(geometry) < _FINE_START * levels[0].resolution:
+            levels = levels[:1]
         if not levels or (prior := _prior(geometry, levels, sigma)) is None:
             return None
         graph, factors = self._problem(len(levels))
@@ -81,6 +85,14 @@ class CueFusion:
                 graph.add_correspondences(factor, [0], self._kernel, level)
             self._problems[levels] = graph, factors
         return self._problems[levels]
+
+
+def _largest_sigma(result: RegistrationResult) -> float:
+    """In metres by which the points move."""
+    if len(result.degenerate_directions) or result.constrained is None:
+        return np.inf
+    coordinates = result.constrained.coordinates
+    return float(np.sqrt(np.trace(coordinates @ result.covariance @ coordinates.T)))
 
 
 def _prior(geometry: RegistrationResult, levels: Sequence[CueLevel], sigma: Floats) -> CuePrior | None:

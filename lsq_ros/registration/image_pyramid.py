@@ -59,7 +59,7 @@ def _pixel_noise(channel: NDArray[np.uint8]) -> float:
 
 
 @inlined
-def interpolate(grey: Floats, u: float, v: float) -> float:
+def _interpolate(grey: Floats, u: float, v: float) -> float:
     """Bilinearly, at a place whose four neighbours are in the image."""
     column, row = np.uint64(u), np.uint64(v)
     right, down = u - column, v - row
@@ -70,6 +70,13 @@ def interpolate(grey: Floats, u: float, v: float) -> float:
 
 
 @inlined
+def _along_row(grey: Floats, row: np.uint64, column: np.uint64, right: float) -> tuple[float, float]:
+    """Interpolates at the share `right` of the way from this column to the next, and from that to the third."""
+    first, second, third = grey[row, column], grey[row, column + np.uint64(1)], grey[row, column + np.uint64(2)]
+    return first + right * (second - first), second + right * (third - second)
+
+
+@inlined
 def sample(grey: Floats, u: float, v: float) -> tuple[float, float, float]:
     """The brightness at a place, and its slopes along u and v; NaN near the border.
 
@@ -77,8 +84,13 @@ def sample(grey: Floats, u: float, v: float) -> tuple[float, float, float]:
     """
     if not (1.0 <= u < grey.shape[1] - 2.0 and 1.0 <= v < grey.shape[0] - 2.0):
         return np.nan, np.nan, np.nan
-    a, b = interpolate(grey, u - 0.5, v - 0.5), interpolate(grey, u + 0.5, v - 0.5)
-    c, d = interpolate(grey, u - 0.5, v + 0.5), interpolate(grey, u + 0.5, v + 0.5)
+    column, row = np.uint64(u - 0.5), np.uint64(v - 0.5)
+    right, down = u - 0.5 - column, v - 0.5 - row
+    upper_left, upper_right = _along_row(grey, row, column, right)
+    left, middle_right = _along_row(grey, row + np.uint64(1), column, right)
+    lower_left, lower_right = _along_row(grey, row + np.uint64(2), column, right)
+    a, b = upper_left + down * (left - upper_left), upper_right + down * (middle_right - upper_right)
+    c, d = left + down * (lower_left - left), middle_right + down * (lower_right - middle_right)
     return 0.25 * (a + b + c + d), 0.5 * (b + d - a - c), 0.5 * (c + d - a - b)
 
 
@@ -113,4 +125,4 @@ def _remap(raw: Floats, places: Floats, grey: Floats) -> None:
         for column in range(grey.shape[1]):
             u, v = places[row, column, 0], places[row, column, 1]
             inside = 0.0 <= u < raw.shape[1] - 1.0 and 0.0 <= v < raw.shape[0] - 1.0
-            grey[row, column] = interpolate(raw, u, v) if inside else np.nan
+            grey[row, column] = _interpolate(raw, u, v) if inside else np.nan

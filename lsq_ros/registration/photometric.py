@@ -99,8 +99,10 @@ class PhotometricFactor(CorrespondenceFactor):
         rows = np.empty((len(self.matched), 9))
         T_associated_moving = se3_matrix.between(self._T_associated, self.pose_at(value))
         measured = (self.moving.points, self._centred, self.expected(value))
-        weighing = (self.noise, min(1.0, _INDEPENDENT_MATCHES / max(len(rows), 1)), kernel.code, kernel.width)
-        return rows, _brightness_rows(T_associated_moving, self.fixed, *measured, self.matched, *weighing, rows)
+        share = min(1.0, _INDEPENDENT_MATCHES / max(len(rows), 1))
+        matches = (self.fixed, self.matched)
+        arguments = (*measured, *matches, self.noise, share, kernel.code, kernel.width)
+        return rows, _brightness_rows(T_associated_moving, *arguments, rows)
 
     def accumulate(self, values: tuple[Floats, ...], kernel: Kernel, derivatives: bool) -> Quadratic:
         rows, (cost, chi2, inliers) = self.rows(values[0], kernel)
@@ -114,10 +116,10 @@ class PhotometricFactor(CorrespondenceFactor):
 @compiled
 def _brightness_rows(
     T: Floats,
-    seen: Floats,
     points: Floats,
     centred: Floats,
     expected: Floats,
+    seen: Floats,
     matched: Ints,
     noise: float,
     share: float,

@@ -24,7 +24,7 @@ _MIN_SLOPE_IN_NOISE = 3.0
 _DARKEST = 4.0
 _BRIGHTEST = 251.0
 # The points that are tried at the two finest levels, and at the others.
-_FINE_POINTS = 4000
+_FINE_POINTS = 3000
 _COARSE_POINTS = 800
 # The finest level is the first at which this share of the points has a slope. The coarsest one never is.
 _ENOUGH_TEXTURE = 0.08
@@ -74,8 +74,8 @@ class ColourModel:
             return []
         T_camera_base = view.T_camera_base(velocity)
         buffer = view.depth_buffer(T_camera_base, sweep.points)
-        levels = []
-        shares = []
+        levels: list[CueLevel] = []
+        shares: list[float] = []
         for index, (image, reference) in enumerate(zip(view.levels, self._sweep.colour.levels, strict=False)):
             tried = spread_indices(len(sweep.points), _FINE_POINTS if index < 2 else _COARSE_POINTS)
             points, brightness = _textured(T_camera_base, sweep.points, tried, image, buffer)

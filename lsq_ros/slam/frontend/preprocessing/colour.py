@@ -85,7 +85,7 @@ class ColourView:
         in_camera = se3_matrix.transform(T_camera_base, points)
         seen = np.empty(len(points), bool)
         _mark_seen(in_camera, *self.depth_buffer(T_camera_base, occluders), seen)
-        rays = in_camera[seen, :2] / in_camera[seen, 2:]
+        rays: Floats = in_camera[seen, :2] / in_camera[seen, 2:]
         rays = rays if image.lens is None else distort(rays, *image.lens)
         fx, fy, cx, cy = intrinsics(image.camera)
         u, v = np.rint(rays * (fx, fy) + (cx, cy)).T
