@@ -61,6 +61,10 @@ class State(NamedTuple):
 
     def with_room(self, **lengths: int) -> "State":
         """This state, with the named arrays at least so long."""
+        # A copy of one of the two largest would double its memory for a moment. Nobody keeps a view of them.
+        for name in lengths.keys() & {"models", "numbers"}:
+            if lengths[name] > len(getattr(self, name)):
+                getattr(self, name).resize(lengths[name] + lengths[name] // 16, refcheck=False)
         grown = {name: reserved(getattr(self, name), n) for name, n in lengths.items() if n > len(getattr(self, name))}
         return self._replace(**grown) if grown else self
 

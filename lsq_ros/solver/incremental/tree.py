@@ -63,7 +63,7 @@ def find_top(state: State, changed: Ints, first_new: int) -> Top:
     factors = state.factors
     fronts = state.fronts
     members = state.members
-    if tally.numbers > 2 * tally.live_numbers + 100_000:
+    if tally.numbers > 1.25 * tally.live_numbers + 100_000:
         _compact(state)
     tally.clock += 1
     removed = np.empty(tally.fronts, np.int64)

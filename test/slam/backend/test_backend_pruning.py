@@ -176,6 +176,7 @@ def test_late_measurements_of_a_pruned_keyframe_are_used(backend, tmp_path):
     assert backend.pose(landmark_key(7))[:3, 3] == pytest.approx((shift @ truth(second) @ at(1, 2))[:3, 3], abs=0.05)
 
 
+@pytest.mark.slow
 def test_keyframes_that_see_landmarks_are_pruned_too(tmp_path):
     with Backend(CONFIG, tmp_path / "map.lsq", sync=False) as backend:
         for number, (keyframe, constraint) in enumerate(steps(6)[:190]):

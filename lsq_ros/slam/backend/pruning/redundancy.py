@@ -23,6 +23,8 @@ _REPLACED_VIEWPOINT = 0.15
 _MAX_UNMAPPED_SHARE = 0.1
 # The same for an old keyframe, once a newer one has its viewpoint. It is larger, so that the newer one can replace it.
 _MAX_LOST_SHARE = 0.25
+# With more unmapped than this, passers-by and all, a keyframe is of new ground, and the costlier tests are skipped.
+_NEW_GROUND_SHARE = 0.7
 # Something has come or gone if it fills this many cubes as wide as the margin. A door fills five or more.
 _MIN_CHANGED_CELLS = 3
 # Points of a keyframe that are tested: all of a laser's, and enough of a lidar's to hit a door several times.
@@ -55,6 +57,9 @@ class Redundancy:
         others = [other for other in settled if travel_between(other, new) > MIN_LOOP_TRAVEL * new.scene_scale]
         peers = self._same_viewpoint(new, others)
         if not peers:
+            return {}
+        tested = self._tested_points(new)
+        if self._unmapped_share(new, tested, settled, margin_of(new.scene_scale)) > _NEW_GROUND_SHARE:
             return {}
         following = [other for other in near if other.row > new.row][: WITNESSES // 2]
         before = self._views(settled[:WITNESSES])

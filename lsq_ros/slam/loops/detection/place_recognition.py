@@ -59,7 +59,7 @@ class PlaceIndex:
         """Adds a keyframe with its (n, 3) points."""
         count = len(self.keyframes)
         if count == len(self._descriptors):
-            self._descriptors = np.pad(self._descriptors, ((0, count // 4), (0, 0)))
+            self._descriptors.resize((count + count // 16, self._descriptors.shape[1]), refcheck=False)  # With no copy.
         descriptor = place_descriptor(keyframe, points)
         rounded = np.rint(descriptor * (255 / max(descriptor.max(), 1e-9)))
         self._descriptors[count] = rounded
