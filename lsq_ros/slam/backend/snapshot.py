@@ -121,5 +121,5 @@ class Snapshot:
         stamps = np.append(kept[1], [each.stamp for each in pruned])
         poses = np.concatenate([kept[2], [kept[2][rows[each.anchor]] @ each.T_anchor_base for each in pruned]])
         ranks = {each: rank for rank, each in enumerate(dict.fromkeys(map(trajectory_of, keys.tolist())))}
-        order = np.lexsort((keys, [ranks[trajectory_of(key)] for key in keys.tolist()]))
+        order = np.lexsort((keys, np.array([ranks[trajectory_of(key)] for key in keys.tolist()])))
         return keys[order], stamps[order], poses[order]

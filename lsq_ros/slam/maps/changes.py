@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial import cKDTree
 
-from lsq_ros.slam.maps.occupancy_votes import OccupancyVotes, View, margin_of
+from lsq_ros.slam.maps.occupancy_votes import OccupancyVotes, Witness, margin_of
 from lsq_ros.slam.records import Keyframe
 from lsq_ros.slam.scene_extent import MIN_SCENE_SCALE, scene_extent
 from lsq_ros.support.arrays import Bools, Floats, Ints
@@ -64,8 +64,8 @@ class SceneChanges:
             stale |= moved > [margin_of(scale) / 2 for scale in scales[group]]
             for row, witnesses in zip(group[stale], rows[stale], strict=True):
                 chosen = np.union1d(witnesses[witnesses < len(keyframes)], [row])
-                views = [View(keyframes[each], poses[each]) for each in chosen]
-                self._judge(View(keyframes[row], poses[row]), views, clouds, margin_of(scales[row]))
+                views = [Witness(keyframes[each], poses[each]) for each in chosen]
+                self._judge(Witness(keyframes[row], poses[row]), views, clouds, margin_of(scales[row]))
             self._witnesses[group[stale]] = keys[rows[stale]]
             self._distances[group[stale]] = distances[stale]
         return self._changed
@@ -80,12 +80,12 @@ class SceneChanges:
         self._extents, self._witnesses, self._distances = (
             np.pad(array, ((0, 1), (0, 0)))[rows] for array in (self._extents, self._witnesses, self._distances)
         )
-        for row in np.flatnonzero(rows < 0):
+        for row in np.flatnonzero(rows < 0).tolist():
             keyframe = keyframes[row]
             if keyframe.sensor in MIN_SCENE_SCALE and len(points := clouds(keyframe.key)):
                 self._extents[row] = np.hstack(scene_extent(keyframe, points))
 
-    def _judge(self, view: View, witnesses: list[View], clouds: Callable[[int], Floats], margin: float) -> None:
+    def _judge(self, view: Witness, witnesses: list[Witness], clouds: Callable[[int], Floats], margin: float) -> None:
         points = clouds(view.keyframe.key)
         present, appeared, confirmed = self._votes.judge(view, points, witnesses, clouds, margin)
         if not present.all():

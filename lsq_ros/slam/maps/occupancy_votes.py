@@ -28,14 +28,14 @@ _MIN_CONFIRMING_DELAY_NS = 750_000_000
 _CACHED_IMAGES = 64
 
 
-class View(NamedTuple):
+class Witness(NamedTuple):
     """A keyframe, without its points, at its 4×4 T_map_base."""
 
     keyframe: Keyframe
     pose: Floats
 
 
-class Verdict(NamedTuple):
+class PointVerdicts(NamedTuple):
     """For each point: whether it is there, stands where there was free space, and was seen more than once."""
 
     present: Bools
@@ -55,8 +55,13 @@ class OccupancyVotes:
         self._images: OrderedDict[Keyframe, FreeSpace] = OrderedDict()
 
     def judge(
-        self, owner: View, points: Floats, witnesses: Sequence[View], clouds: Callable[[int], Floats], margin: float
-    ) -> Verdict:
+        self,
+        owner: Witness,
+        points: Floats,
+        witnesses: Sequence[Witness],
+        clouds: Callable[[int], Floats],
+        margin: float,
+    ) -> PointVerdicts:
         """Judges (n, 3) points in the base frame of `owner`, by `witnesses` in order of time.
 
         The owner's own returns count only if it is among them. `clouds` gives a key's points. `margin` is in metres.
@@ -82,7 +87,7 @@ class OccupancyVotes:
             np.clip(log_odds, _MIN_LOG_ODDS, _MAX_LOG_ODDS, out=log_odds)
             was_free |= log_odds <= -_MAX_LOG_ODDS
         present = (log_odds >= 0) & ((hits > 1) | ~seen_through)
-        return Verdict(present, present & was_free, hits > 1)
+        return PointVerdicts(present, present & was_free, hits > 1)
 
     def _image(self, keyframe: Keyframe, clouds: Callable[[int], Floats]) -> FreeSpace:
         if keyframe not in self._images:

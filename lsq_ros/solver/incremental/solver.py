@@ -21,6 +21,7 @@ from lsq_ros.solver.model.variable_store import retract
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.solver import Solver
 from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.memory import release_freed_memory
 from lsq_ros.support.threads import single_threaded_blas
 
 # An update that needs more Gauss-Newton steps than this is far from linear, and goes to the full solver.
@@ -33,6 +34,8 @@ _MIN_GAIN_TO_MOVE = 0.01
 _MAX_MODEL_ERROR_SHARE = 0.002
 # A step may raise the cost by this many typical factors' costs: stale models do that much.
 _MAX_COST_RISE = 10
+# From this size a full solve frees tens of megabytes, and takes far longer than returning them does.
+_MIN_VARIABLES_TO_RELEASE = 5000
 _OUT_OF_DATE = -1
 
 
@@ -147,7 +150,12 @@ class IncrementalSolver:
 
     def _solve_in_full(self) -> Update:
         self._forget()
+        is_large = len(self.graph) > _MIN_VARIABLES_TO_RELEASE
+        if is_large:
+            release_freed_memory()
         result = Solver(self.config, self.policy).solve(self.graph)
+        if is_large:
+            release_freed_memory()
         if self._has_lasting_models():
             self._enter()
             self._refactorize(self._renew_models(), self._tally["factors"] - 1, np.inf)

@@ -19,7 +19,7 @@ from lsq_ros.evaluation.simulator.world import box
 from lsq_ros.geometry import se2, se3
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.backend.graph.spaces import PLANAR, SPATIAL
-from lsq_ros.slam.backend.pruning.marginalization import Edge, SparsePoseGraph
+from lsq_ros.slam.backend.pruning.marginalization import PoseEdge, SparsePoseGraph
 from lsq_ros.slam.maps import FREE, OCCUPIED, Maps
 from lsq_ros.slam.records import Constraint, Observation, landmark_key
 from lsq_ros.solver import Covariance, Graph
@@ -88,7 +88,7 @@ def covariance_of(edges, poses, space):
 
 def random_edge(rng, poses, a, b, size, rank=None):
     root = rng.normal(0, 10, (size, rank or 2 * size))
-    return Edge(a, b, np.linalg.solve(poses[a], poses[b]), root @ root.T, is_summary=False)
+    return PoseEdge(a, b, np.linalg.solve(poses[a], poses[b]), root @ root.T, is_summary=False)
 
 
 @pytest.mark.parametrize("space", [PLANAR, SPATIAL], ids=["planar", "spatial"])
@@ -115,7 +115,7 @@ def test_marginalising_is_exact_on_a_chain_and_never_overconfident(rng, space, l
 def test_two_measurements_of_one_motion_are_averaged():
     graph = SparsePoseGraph()
     for source, target, x in ((0, 1, 1.0), (1, 0, -1.2), (1, 2, 1.0)):
-        graph.add(Edge(source, target, twisted(x, 0, 0, 0, 0, 0), np.eye(6), is_summary=False))
+        graph.add(PoseEdge(source, target, twisted(x, 0, 0, 0, 0, 0), np.eye(6), is_summary=False))
     graph.marginalize(1, 1.0, lambda key: True)
     (edge,) = graph.edges()
     assert edge.starting_at(0).T_source_target == pytest.approx(at(2.1))

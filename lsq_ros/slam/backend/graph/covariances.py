@@ -167,7 +167,7 @@ class CovarianceService:
         return pruned.anchor if (pruned := self.pruned(key)) else key
 
     def _require_observable(self, keys: list[int]) -> None:
-        observable = self.covariance().observable(list(map(self._anchor, keys))) if keys else []
+        observable = self.covariance().observable(list(map(self._anchor, keys))) if keys else np.zeros(0, bool)
         if free := [key for key, ok in zip(keys, observable, strict=True) if not ok]:
             raise _RefusedError("unobservable", "measurements leave a direction free", free)
 

@@ -25,7 +25,7 @@ _RANK_TOLERANCE = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
-class Edge:
+class PoseEdge:
     """A 4×4 T_source_target, with 3×3 or 6×6 information on the right. A summary stands for removed edges."""
 
     source: int
@@ -37,12 +37,12 @@ class Edge:
     def other(self, key: int) -> int:
         return self.target if key == self.source else self.source
 
-    def starting_at(self, key: int) -> "Edge":
+    def starting_at(self, key: int) -> "PoseEdge":
         if key == self.source:
             return self
         T_target_source = se3_matrix.inverse(self.T_source_target)
         information = _transported(self.information, T_target_source)
-        return Edge(self.target, self.source, T_target_source, information, self.is_summary)
+        return PoseEdge(self.target, self.source, T_target_source, information, self.is_summary)
 
     def strength(self, lever: float) -> float:
         """The information in its weakest direction, in 1/m², where a turn counts as its arc at `lever` metres."""
@@ -60,17 +60,17 @@ class SparsePoseGraph:
     """The edges at each pose. Dictionaries serve as ordered sets, so that results repeat."""
 
     def __init__(self) -> None:
-        self.edges_at: defaultdict[int, dict[Edge, None]] = defaultdict(dict)
+        self.edges_at: defaultdict[int, dict[PoseEdge, None]] = defaultdict(dict)
 
-    def add(self, edge: Edge) -> None:
+    def add(self, edge: PoseEdge) -> None:
         self.edges_at[edge.source][edge] = self.edges_at[edge.target][edge] = None
 
-    def edges(self) -> dict[Edge, None]:
+    def edges(self) -> dict[PoseEdge, None]:
         return {edge: None for edges in self.edges_at.values() for edge in edges}
 
     def marginalize(self, key: int, lever: float, is_lasting: Callable[[int], bool]) -> None:
         """Removes a pose. `lever` is the metres at which turns and shifts are compared."""
-        spokes: dict[int, Edge] = {}
+        spokes: dict[int, PoseEdge] = {}
         for edge in list(self.edges_at[key]):
             self._remove(edge)
             spoke = edge.starting_at(key)
@@ -88,7 +88,7 @@ class SparsePoseGraph:
         for other in (centre, *spokes):
             self._sparsify(other, lever)
 
-    def _add_summary(self, edge: Edge) -> None:
+    def _add_summary(self, edge: PoseEdge) -> None:
         for other in list(self.edges_at[edge.source]):
             if other.is_summary and other.other(edge.source) == edge.target:
                 self._remove(other)
@@ -104,7 +104,7 @@ class SparsePoseGraph:
                 self._remove(edge)
                 excess -= 1
 
-    def _has_detour(self, edge: Edge, lever: float) -> bool:
+    def _has_detour(self, edge: PoseEdge, lever: float) -> bool:
         """Whether two edges, each at least as strong, also join its ends."""
         strength = edge.strength(lever)
         first, second = (
@@ -117,7 +117,7 @@ class SparsePoseGraph:
         )
         return not first.isdisjoint(second)
 
-    def _remove(self, edge: Edge) -> None:
+    def _remove(self, edge: PoseEdge) -> None:
         del self.edges_at[edge.source][edge], self.edges_at[edge.target][edge]
 
 
@@ -128,7 +128,7 @@ def _transported(information: Floats, T_a_b: Floats) -> Floats:
     return (result + result.T) / 2
 
 
-def _composed(first: Edge, share: float, second: Edge) -> Edge:
+def _composed(first: PoseEdge, share: float, second: PoseEdge) -> PoseEdge:
     """Two edges in series, with a share of the first's information. Either may be semidefinite."""
     a = share * first.information
     b = _transported(second.information, se3_matrix.inverse(second.T_source_target))
@@ -136,14 +136,14 @@ def _composed(first: Edge, share: float, second: Edge) -> Edge:
     values, vectors = np.linalg.eigh((series + series.T) / 2)
     information = _transported(vectors * values.clip(0) @ vectors.T, second.T_source_target)
     T_source_target = se3_matrix.normalize(first.T_source_target @ second.T_source_target)
-    return Edge(first.source, second.target, T_source_target, information)
+    return PoseEdge(first.source, second.target, T_source_target, information)
 
 
-def _fused(first: Edge, second: Edge) -> Edge:
+def _fused(first: PoseEdge, second: PoseEdge) -> PoseEdge:
     """Two independent edges with the same source and target."""
     information = first.information + second.information
     axes = se3_matrix.twist_axes(len(information) == 3)
     difference = se3_matrix.local_coordinates(first.T_source_target, second.T_source_target)[axes]
     step = np.zeros(6)
     step[axes] = np.linalg.pinv(information, _RANK_TOLERANCE, hermitian=True) @ second.information @ difference
-    return Edge(first.source, first.target, first.T_source_target @ se3_matrix.exp(step), information)
+    return PoseEdge(first.source, first.target, first.T_source_target @ se3_matrix.exp(step), information)

@@ -127,7 +127,8 @@ def _decoded(row: Sequence[Any]) -> PrunedKeyframe:
         root = np.zeros((size, size))
         root[np.tril_indices(size)] = np.frombuffer(packed, "<f4")
         if np.isfinite(values).all() and np.isfinite(root).all():
-            return PrunedKeyframe(key, int(stamp), int(anchor), *geometry.to_matrix(values), root @ root.T)
+            T_odom_base, T_anchor_base = geometry.to_matrix(values)
+            return PrunedKeyframe(key, int(stamp), int(anchor), T_odom_base, T_anchor_base, root @ root.T)
     except (ValueError, TypeError, KeyError):
         pass
     raise InputError(f"the store's record of pruned keyframe {key} is damaged; use another copy")

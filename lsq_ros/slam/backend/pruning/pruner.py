@@ -9,10 +9,10 @@ import numpy as np
 from scipy.cluster.hierarchy import DisjointSet
 
 from lsq_ros.slam.backend.graph.constraints import id_of
-from lsq_ros.slam.backend.pruning.marginalization import Edge, SparsePoseGraph
+from lsq_ros.slam.backend.pruning.marginalization import PoseEdge, SparsePoseGraph
 from lsq_ros.slam.backend.pruning.pruned_keyframes import PrunedKeyframe, PrunedKeyframes
 from lsq_ros.slam.backend.pruning.redundancy import Redundancy
-from lsq_ros.slam.backend.pruning.schedule import Schedule
+from lsq_ros.slam.backend.pruning.schedule import PruningSchedule
 from lsq_ros.slam.maps.occupancy_votes import margin_of
 from lsq_ros.slam.records import (
     INITIAL_POSE_SENDER,
@@ -51,7 +51,7 @@ class Pruner:
         self._estimator = mapper.estimator
         self._closer = mapper.closures.closer
         self._database = self._closer.matcher.database
-        self.schedule = Schedule(self._database, mapper.archive)
+        self.schedule = PruningSchedule(self._database, mapper.archive)
         self._redundancy = Redundancy(self._closer.matcher, mapper.estimator, self._is_settled)
         self._anchors: dict[int, int] = {}  # The keyframes found redundant, and what stands in for each.
         self._examined = 0  # Since the first of those was found.
@@ -106,7 +106,7 @@ class Pruner:
             like = self._mapper.timelines.nearest(trajectory_of(key), pruned.stamp) or keyframes[pruned.anchor]
             keyframe = replace(like, key=key, stamp=pruned.stamp, T_odom_base=pruned.T_odom_base, points=NO_POINTS)
             self._mapper.insert_keyframe(keyframe, self._estimator.pose(pruned.anchor) @ pruned.T_anchor_base, False)
-            self._add_summary(Edge(pruned.anchor, key, pruned.T_anchor_base, np.linalg.inv(pruned.covariance)))
+            self._add_summary(PoseEdge(pruned.anchor, key, pruned.T_anchor_base, np.linalg.inv(pruned.covariance)))
             self._mapper.apply_constraints()
 
     def restore_keyframes_at(self, robot: str, stamp: int) -> None:
@@ -153,11 +153,11 @@ class Pruner:
         ]
         if closures:
             chi2 = constraints.chi2(closures)
-            limit = max(_MAX_MERGED_CHI2[self._estimator.space.pose.dim], _MAX_CHI2_RATIO * np.median(chi2))
+            limit = max(_MAX_MERGED_CHI2[self._estimator.space.pose.dim], _MAX_CHI2_RATIO * float(np.median(chi2)))
             self._mapper.set_enabled([id_of(closures[row]) for row in np.flatnonzero(chi2 > limit)], False)
             self._estimator.solve()
 
-    def _pose_graph(self) -> tuple[SparsePoseGraph, dict[Edge, Constraint]]:
+    def _pose_graph(self) -> tuple[SparsePoseGraph, dict[PoseEdge, Constraint]]:
         """The enabled constraints between poses as edges, and the constraint of each edge."""
         constraints = self._mapper.constraints
         graph = SparsePoseGraph()
@@ -165,7 +165,7 @@ class Pruner:
         for c in constraints.applied:
             if c.source != c.target and id_of(c) not in constraints.disabled:
                 motion = self._estimator.space.flatten(c.T_source_target)
-                edge = Edge(c.source, c.target, motion, constraints.information(c), c.sender == SUMMARY_SENDER)
+                edge = PoseEdge(c.source, c.target, motion, constraints.information(c), c.sender == SUMMARY_SENDER)
                 graph.add(edge)
                 originals[edge] = c
         return graph, originals
@@ -227,7 +227,7 @@ class Pruner:
         mapper.archive.drop_keyframes(rows)
         self._estimator.remove_keyframes(rows)
 
-    def _add_summary(self, edge: Edge) -> None:
+    def _add_summary(self, edge: PoseEdge) -> None:
         name = SUMMARY_SENDER, self._mapper.next_sequence(SUMMARY_SENDER)
         stamp = self._estimator.keyframes[edge.target].stamp
         ends = edge.source, edge.target

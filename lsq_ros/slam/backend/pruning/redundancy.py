@@ -12,7 +12,7 @@ from lsq_ros.slam.backend.graph.estimator import Estimator
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
 from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, Matcher
 from lsq_ros.slam.maps.changes import WITNESS_DISTANCE, WITNESSES
-from lsq_ros.slam.maps.occupancy_votes import OccupancyVotes, View, margin_of
+from lsq_ros.slam.maps.occupancy_votes import OccupancyVotes, Witness, margin_of
 from lsq_ros.support.arrays import Bools, Floats
 
 # In scene scales. A new keyframe can be left to one of another visit that stands this close and looks the same way,
@@ -87,8 +87,8 @@ class Redundancy:
         new: KeyframeMetadata,
         peers: list[KeyframeMetadata],
         settled: list[KeyframeMetadata],
-        before: list[View],
-        after: list[View],
+        before: list[Witness],
+        after: list[Witness],
     ) -> bool:
         """Whether the map would be much the same without it. Passers-by do not count, as the map leaves them out."""
         margin = margin_of(new.scene_scale)
@@ -106,13 +106,13 @@ class Redundancy:
                 return False
         return True
 
-    def _is_replaced(self, old: KeyframeMetadata, rest: list[KeyframeMetadata], witnesses: list[View]) -> bool:
+    def _is_replaced(self, old: KeyframeMetadata, rest: list[KeyframeMetadata], witnesses: list[Witness]) -> bool:
         margin = margin_of(old.scene_scale)
         points = self._tested_points(old)
         points = points[self._present(old, points, witnesses, margin)]
         return self._unmapped_share(old, points, rest, margin) <= _MAX_LOST_SHARE
 
-    def _present(self, owner: KeyframeMetadata, points: Floats, witnesses: list[View], margin: float) -> Bools:
+    def _present(self, owner: KeyframeMetadata, points: Floats, witnesses: list[Witness], margin: float) -> Bools:
         if not len(points):
             return np.zeros(0, bool)
         return self._votes.judge(self._views([owner])[0], points, witnesses, self._clouds, margin).present
@@ -134,11 +134,11 @@ class Redundancy:
         points = self._clouds(keyframe.key)
         return points[spread_indices(len(points), _TESTED_POINTS)].astype(float)
 
-    def _views(self, keyframes: Sequence[KeyframeMetadata]) -> list[View]:
+    def _views(self, keyframes: Sequence[KeyframeMetadata]) -> list[Witness]:
         """In order of arrival."""
         keys = [keyframe.key for keyframe in sorted(set(keyframes), key=lambda keyframe: keyframe.row)]
         poses = self._estimator.poses(keys)
-        return [View(self._estimator.keyframes[key], pose) for key, pose in zip(keys, poses, strict=True)]
+        return [Witness(self._estimator.keyframes[key], pose) for key, pose in zip(keys, poses, strict=True)]
 
 
 def _fills_cells(points: Floats, margin: float) -> bool:

@@ -12,7 +12,7 @@ from lsq_ros.slam.records import Keyframe
 _MARKER = "unexamined of "
 
 
-class Schedule:
+class PruningSchedule:
     """Each robot's unexamined keyframes. The queue carries over from one run to the next, however short they are."""
 
     def __init__(self, database: KeyframeDatabase, archive: Archive) -> None:
