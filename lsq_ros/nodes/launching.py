@@ -48,7 +48,7 @@ _NODE_ARGUMENTS = {
         "publish_map_tf": ("ros.publish_map_tf", "Broadcast map to odom."),
         "mode": ("backend.mode", "mapping or localization."),
         "map_folder": ("ros.map_folder", "The folder in which maps are read and written."),
-        "store": ("ros.store", "The map in that folder to create or open."),
+        "store": ("ros.store", "The map in that folder to create or open; for localisation also a grid or a cloud."),
         "start_pose": ("ros.start_pose", "Where the robot starts in the map: 'x y yaw', last or unknown."),
     },
 }

@@ -86,6 +86,7 @@ def post(server, action, request, **headers):
         return response.status, json.load(response)
 
 
+@pytest.mark.slow
 def test_a_map_is_repaired_by_hand(served, visit, faulty, tmp_path):
     truth = faulty[1]
     true = np.array(list(truth.values()))
@@ -167,6 +168,7 @@ def test_only_the_page_can_change_anything(served, tmp_path):
     assert [path.read_text() for path in tmp_path.iterdir()] == ["mine"]
 
 
+@pytest.mark.slow
 def test_the_command_prints_its_link_and_ends_at_ctrl_c(faulty, visit):
     command = [sys.executable, "-m", "lsq_ros.cli", "edit", faulty[0], "--no-browser", "--json"]
     with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:

@@ -46,6 +46,7 @@ def test_a_hint_is_followed_and_a_wrong_one_joins_nothing(maps, lsq, tmp_path):
     assert errors(tmp_path / "c.lsq", truth).max() < 0.25
 
 
+@pytest.mark.slow
 def test_two_buildings_with_the_same_corridors_are_not_joined(maps, lsq, tmp_path):
     stored(tmp_path / "other.lsq", second_pass(simulate("laser2d", seed=5)), 0, 45)
     arguments = "merge", maps[0], tmp_path / "other.lsq", "-o", tmp_path / "c.lsq"

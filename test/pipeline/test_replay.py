@@ -140,6 +140,7 @@ def test_localising_adds_nothing_to_the_map(hint, office_run, lsq, tmp_path):
     assert len(read_graph(tmp_path / "run" / "graph.g2o").keys()) == len(read_graph(office_run / "graph.g2o").keys())
 
 
+@pytest.mark.slow
 def test_localising_in_a_grid_writes_no_map_over_it(office_run, lsq, tmp_path):
     for name in ("map.yaml", "map.pgm"):
         (tmp_path / name).write_bytes((office_run / name).read_bytes() + b"\n")

@@ -152,7 +152,8 @@ def _seeds(fixed: Part, moving: Part, hint: Floats | None) -> Iterator[tuple[int
         if hint is not None:
             guess = se2.from_matrix(fixed.T_level_map @ hint @ moving.poses[row] @ T_level_patch.T)
             turn = _HINT_WINDOW.turn
-            lever = np.linalg.norm(moving.poses[row, :3, 3] - moving.poses[0, :3, 3])
+            # An error in the hint's heading swings a part about its start, and either part may be the hinted one.
+            lever = max(np.linalg.norm((moving.poses[row] - part.poses[0])[:3, 3]) for part in (fixed, moving))
             shift = _HINT_WINDOW.shift * patch.centre.scene_scale + turn / 2 * float(lever)
         view = top_view(patch, T_level_patch).around(np.zeros(2), _SEED_RADIUS * patch.centre.scene_scale)
         poses = likely_poses(fixed.view, view, _SEARCH_CELLS * patch.cell, _POSES_PER_SEED, guess, shift, turn)
