@@ -5,7 +5,6 @@ python -m benchmarks.other_maps merge [NAME...]       a log cut into six maps, w
 """
 
 import sys
-import time
 from contextlib import closing
 from itertools import groupby
 from pathlib import Path
@@ -74,7 +73,7 @@ def store(steps, path):
 
 
 def merge(names, folder):
-    header("log", "components", "new closures", "false closures", "RMS to the uncut map, m", "CPU seconds")
+    header("log", "components", "new closures", "false closures", "RMS to the uncut map, m")
     config = load_config(sensor="laser2d")
     for name in names or ("aces", "mit-csail"):
         frontend = Frontend(config, 1)
@@ -86,9 +85,7 @@ def merge(names, folder):
         cuts = groupby(disturbed(steps, 0.0, 6), lambda step: trajectory_of(step[0].key))
         for path, (_, cut) in zip(paths, cuts, strict=True):
             store(cut, path)
-        started = time.process_time()
         result = merge_maps(paths, folder / "merged.lsq", config, partial=True)
-        seconds = round(time.process_time() - started)
         with Backend(config, folder / "merged.lsq") as backend:
             keys, stamps, poses = backend.poses()
             loops = [c for c in backend.constraints() if c.kind == "loop" and backend.is_enabled(c.sender, c.sequence)]
@@ -97,7 +94,7 @@ def merge(names, folder):
         found, wanted = poses[:, :3, 3], np.array(list(true.values()))[:, :3, 3]
         T = fit_rigidly(found, wanted, upright=True)
         false = sum(np.linalg.norm(gap) > 0.5 for gap in gaps)
-        row(name, result.pieces, result.closures, false, rms(found @ T[:3, :3].T + T[:3, 3] - wanted), seconds)
+        row(name, result.pieces, result.closures, false, rms(found @ T[:3, :3].T + T[:3, 3] - wanted))
 
 
 if __name__ == "__main__":

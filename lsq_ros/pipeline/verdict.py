@@ -77,8 +77,8 @@ def _unlocated(pipeline: Pipeline) -> Iterator[_Doubt]:
             continue
         ambiguous = any(pipeline.unlocated[key] == "ambiguous" for key in keys[first : last + 1])
         reason = "the place was ambiguous" if ambiguous else "the scans matched no place in the map"
-        stamps = (pipeline.keyframes[keys[end]][0] for end in (first, last))
-        yield _Doubt("ambiguous" if ambiguous else "unlocated", *stamps, f"{reason}, so the poses are the odometry's.")
+        start, end = (pipeline.keyframes[keys[row]][0] for row in (first, last))
+        yield _Doubt("ambiguous" if ambiguous else "unlocated", start, end, f"{reason}, so odometry gave the poses.")
 
 
 def _weak_stretches(pipeline: Pipeline) -> Iterator[_Doubt]:

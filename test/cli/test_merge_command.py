@@ -9,7 +9,7 @@ import pytest
 from backend_drives import Drive, arc, at, settings
 from stored_maps import OFFICE, errors, stored
 
-from lsq_ros.evaluation.simulator import Lidar, hall, second_pass, simulate
+from lsq_ros.evaluation.simulator import Lidar, hall, second_pass, simulate, twin_aisles
 from lsq_ros.geometry.geodesy import Datum
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import GnssFix
@@ -54,6 +54,18 @@ def test_two_buildings_with_the_same_corridors_are_not_joined(maps, lsq, tmp_pat
     assert refused.code == 2 and "--partial" in refused.err and not (tmp_path / "c.lsq").exists()
     result = lsq(*arguments, "--partial", "--json").json
     assert (result["pieces"], result["closures"]) == (2, 0) and result["inputs"][1]["reason"]
+
+
+@pytest.mark.slow
+def test_twin_aisles_are_ambiguous_until_a_hint_decides(lsq, tmp_path):
+    warehouse = simulate("laser2d", twin_aisles())
+    truth = stored(tmp_path / "a.lsq", warehouse, 0, 64) | stored(tmp_path / "b.lsq", warehouse, 64, None)
+    arguments = "merge", tmp_path / "a.lsq", tmp_path / "b.lsq", "-o", tmp_path / "c.lsq"
+    refused = lsq(*arguments)
+    assert refused.code == 2 and "ambiguous" in refused.err
+    x, y = np.linalg.solve(*np.array(list(truth.values()))[[0, 64]])[:2, 3]
+    assert lsq(*arguments, "--hint", f"{x + 0.5} {y - 0.5} 3.1").code == 0
+    assert errors(tmp_path / "c.lsq", truth).max() < 0.1
 
 
 def test_lidar_maps_merge(lsq, tmp_path):

@@ -126,7 +126,8 @@ def _connect(mapper: Mapper, hinted: set[int]) -> tuple[int, dict[int, str]]:
         # A hint, a tag or GNSS has already put such parts roughly in place.
         in_place = all(first in keys or not hinted.isdisjoint(map(trajectory_of, keys)) for keys in (earlier, later))
         in_place |= mapper.estimator.components.related(fixed.keyframes[0].key, moving.keyframes[0].key)
-        found = find_overlap(fixed, moving, config, np.eye(4) if in_place else None)
+        T_map_start = (fixed if fixed.keyframes[0].key in later else moving).poses[0]
+        found = find_overlap(fixed, moving, config, T_map_start if in_place else None)
         if isinstance(found, str):
             reasons.update(dict.fromkeys(set(map(trajectory_of, later)) - reasons.keys(), found))
             return None

@@ -36,8 +36,8 @@ _POSES_PER_SEED = 3
 # Supports are multiples of `loop.confirmations`. False overlaps end below zero, so little is needed; less with a hint.
 _MIN_SUPPORT = 0.3
 _MIN_HINTED_SUPPORT = 0.1
-# The search ends once an overlap has this support, and no rival.
-_AMPLE_SUPPORT = 3.0
+# The search ends once an overlap has this support.
+_AMPLE_SUPPORT = 10.0
 # The drift within a part that is searched for, as a share of the distance from the nearest match.
 _DRIFT = 0.03
 # A match's evidence rises from none to full between these overlaps, and falls between these conflicts.
@@ -45,8 +45,11 @@ _TELLING_OVERLAP = (0.25, 0.65)
 _TELLING_CONFLICT = (0.02, 0.12)
 # A patch in conflict cancels this many that match. Doors and furniture move, so one does not refute a large overlap.
 _CONFLICT_COST = 2.0
-# The overlap is ambiguous if another has this share of its support.
-_RIVAL_SUPPORT_RATIO = 0.6
+# A second overlap without conflicts shows that the place repeats, and then the larger need not be the true one.
+# So it is a rival unless it has less than this share of the other's support.
+_RIVAL_SUPPORT_RATIO = 0.125
+# A hint decides between rivals if one is this many times nearer to it.
+_HINT_DISTANCE_RATIO = 2.0
 # How far a hint may be off, in scene scales and radians.
 _HINT_WINDOW = SearchWindow(1.0, 0.5)
 _MAX_REGISTERED_POINTS = 2500
@@ -83,7 +86,7 @@ class Overlap:
 def find_overlap(fixed: Part, moving: Part, config: LoopConfig, hint: Floats | None = None) -> Overlap | str:
     """Matches from keyframes of `fixed` to those of `moving`, or else the reason why there are none.
 
-    `hint` is a rough 4×4 T_fixed_moving. It narrows the search, and so less evidence is enough.
+    With a `hint` the parts are roughly in place already, best so at that 4×4 pose. Less evidence is then enough.
     """
     if fixed.planar != moving.planar:
         return "a planar laser's scans do not match those of a 3D sensor"
@@ -96,13 +99,19 @@ def find_overlap(fixed: Part, moving: Part, config: LoopConfig, hint: Floats | N
                 if overlap.matches and not any(other.explains(moving, *_first(overlap)) for other in found):
                     found.append(overlap)
         found.sort(key=lambda overlap: -overlap.support)
-        if found and found[0].support >= _AMPLE_SUPPORT * config.confirmations and not _has_rival(found):
+        if found and found[0].support >= _AMPLE_SUPPORT * config.confirmations:
             break
     if not found or found[0].support < needed or (hint is None and len(found[0].matches) < 2):
         return "no overlap was found" + ("" if hint is None else " near the hint")
-    if _has_rival(found):
-        return "the overlap is ambiguous, as the maps fit together in more than one way"
-    return found[0]
+    rivals = [overlap for overlap in found if overlap.support >= max(needed, _RIVAL_SUPPORT_RATIO * found[0].support)]
+    if len(rivals) == 1:
+        return rivals[0]
+    if hint is not None:
+        distances = {overlap: _distance_to_hint(overlap, moving, hint) for overlap in rivals}
+        nearest, second = sorted(rivals, key=distances.__getitem__)[:2]
+        if _HINT_DISTANCE_RATIO * distances[nearest] < distances[second]:
+            return nearest
+    return "the overlap is ambiguous, as the maps fit together in more than one way"
 
 
 def match_patches(source: Submap, target: Submap, guess: Floats, window: SearchWindow) -> Match:
@@ -138,8 +147,9 @@ def _first(overlap: Overlap) -> tuple[int, Floats]:
     return row, overlap.matches[row][1]
 
 
-def _has_rival(found: list[Overlap]) -> bool:
-    return len(found) > 1 and found[1].support > _RIVAL_SUPPORT_RATIO * found[0].support
+def _distance_to_hint(overlap: Overlap, moving: Part, hint: Floats) -> float:
+    row, T_fixed_moving = _first(overlap)
+    return separation(hint, T_fixed_moving @ hint, moving.keyframes[row].scene_scale)
 
 
 def _seeds(fixed: Part, moving: Part, hint: Floats | None) -> Iterator[tuple[int, list[Floats]]]:
@@ -150,13 +160,15 @@ def _seeds(fixed: Part, moving: Part, hint: Floats | None) -> Iterator[tuple[int
         T_level_patch = levelling(patch.up)
         guess, shift, turn = None, math.inf, math.pi
         if hint is not None:
-            guess = se2.from_matrix(fixed.T_level_map @ hint @ moving.poses[row] @ T_level_patch.T)
+            guess = se2.from_matrix(fixed.T_level_map @ moving.poses[row] @ T_level_patch.T)
             turn = _HINT_WINDOW.turn
-            # An error in the hint's heading swings a part about its start, and either part may be the hinted one.
-            lever = max(np.linalg.norm((moving.poses[row] - part.poses[0])[:3, 3]) for part in (fixed, moving))
+            lever = np.linalg.norm((moving.poses[row] - hint)[:3, 3])  # Of an error in the hint's heading.
             shift = _HINT_WINDOW.shift * patch.centre.scene_scale + turn / 2 * float(lever)
         view = top_view(patch, T_level_patch).around(np.zeros(2), _SEED_RADIUS * patch.centre.scene_scale)
-        poses = likely_poses(fixed.view, view, _SEARCH_CELLS * patch.cell, _POSES_PER_SEED, guess, shift, turn)
+        cell = _SEARCH_CELLS * patch.cell
+        poses = likely_poses(fixed.view, view, cell, _POSES_PER_SEED, guess, shift, turn)
+        if hint is not None:  # Or look-alikes further off could crowd out the place that was meant.
+            poses[:0] = likely_poses(fixed.view, view, cell, 1, guess, shift / 3, turn / 2)
         starts = [heights.lifted(patch, T @ T_level_patch) if heights else T @ T_level_patch for T in poses]
         yield row, [fixed.T_level_map.T @ start @ se3_matrix.inverse(moving.poses[row]) for start in starts]
 
