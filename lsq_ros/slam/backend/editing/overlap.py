@@ -107,8 +107,10 @@ def find_overlap(fixed: Part, moving: Part, config: LoopConfig, hint: Floats | N
     if len(rivals) == 1:
         return rivals[0]
     if hint is not None:
-        distances = {overlap: _distance_to_hint(overlap, moving, hint) for overlap in rivals}
-        nearest, second = sorted(rivals, key=distances.__getitem__)[:2]
+        distances = {
+            overlap: _distance_to_hint(overlap, moving, hint) for overlap in found if overlap.support >= needed
+        }
+        nearest, second = sorted(distances, key=distances.__getitem__)[:2]
         if _HINT_DISTANCE_RATIO * distances[nearest] < distances[second]:
             return nearest
     return "the overlap is ambiguous, as the maps fit together in more than one way"
