@@ -64,9 +64,10 @@ def _downsample(
     cloud: Floats, times: Floats, intensities: Floats, voxel_size: float, nearest: float, farthest: float
 ) -> tuple[Floats, Floats, Floats]:
     """The limits are of the squared range."""
+    given = intensities if len(intensities) else None  # None compiles to a loop without them.
     for capacity in (min(len(cloud), _FIRST_CAPACITY), len(cloud)):
-        sums = np.empty((capacity, 6))
-        count = _sum_voxels(cloud, times, intensities, 1.0 / voxel_size, nearest, farthest, new_table(capacity), sums)
+        sums = np.empty((capacity, 6 if len(intensities) else 5))
+        count = _sum_voxels(cloud, times, given, 1.0 / voxel_size, nearest, farthest, new_table(capacity), sums)
         if count >= 0:
             break
     centroids = np.empty((count, 3))
@@ -79,7 +80,7 @@ def _downsample(
 def _sum_voxels(
     points: Floats,
     times: Floats,
-    intensities: Floats,
+    intensities: Floats | None,
     scale: float,
     nearest: float,
     farthest: float,
@@ -105,8 +106,10 @@ def _sum_voxels(
                 if count == len(sums):
                     return -1
                 table[slot, 0], table[slot, 1] = key, count
-                for column in range(6):
+                for column in range(5):
                     sums[count, column] = 0.0
+                if intensities is not None:
+                    sums[count, 5] = 0.0
                 count += 1
             row = table[slot, 1]
         sums[row, 0] += x
@@ -114,8 +117,8 @@ def _sum_voxels(
         sums[row, 2] += z
         sums[row, 3] += time
         sums[row, 4] += 1.0
-        if len(intensities) and abs(intensities[index]) < np.inf:
-            sums[row, 5] += intensities[index]
+        if intensities is not None:
+            sums[row, 5] += intensities[index] if abs(intensities[index]) < np.inf else 0.0
     return count
 
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from node_bench import apart, matrix
 from sensor_msgs.msg import CameraInfo, Image, PointCloud2
 from tf2_msgs.msg import TFMessage
@@ -16,6 +17,7 @@ from lsq_ros.nodes.tools.sensor_messages import to_camera_info, to_colour_image,
 from lsq_ros.slam.appearance import unpacked
 
 
+@pytest.mark.slow
 def test_a_colour_camera_of_its_own_is_found_and_holds_the_pose_along_a_wall(bench):
     colour = Colour(offset=(0.04, 0.0, 0.0, 0.0, 0.0, 0.0), size=(212, 120), field=62.0, delay=0.01)
     drive = replace(textured_wall(colour, width=160), skip=2.0, seconds=0.5)
