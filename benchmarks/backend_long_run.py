@@ -43,11 +43,16 @@ def drive(sensor, scene, spacing, drift):
         yield [keyframe, constraint] if constraint else [keyframe]
 
 
+UNPRUNED = {"backend.prune": False}  # benchmarks.lifelong has laps with pruning.
 RUNS = {
     "graph": ("20,000 keyframes, loops given", {"loop.enabled": False}, helix),
     "far": ("laser, ten times as far", {}, lambda: drive("laser2d", rooms(size=(200, 120), laps=1.05), 0.5, 0.003)),
-    "laps": ("laser, twelve laps", {}, lambda: drive("laser2d", rooms(laps=12), 0.5, 0.1)),
-    "lidar": ("3D lidar, twelve laps", {}, lambda: drive("lidar3d", town(blocks=(1, 1), laps=12), 2.5, 0.1)),
+    "laps": ("laser, twelve laps, not pruned", UNPRUNED, lambda: drive("laser2d", rooms(laps=12), 0.5, 0.1)),
+    "lidar": (
+        "3D lidar, twelve laps, not pruned",
+        UNPRUNED,
+        lambda: drive("lidar3d", town(blocks=(1, 1), laps=12), 2.5, 0.1),
+    ),
 }
 
 
