@@ -11,10 +11,10 @@ from lsq_ros.io.trajectories import Trajectory
 from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.records import trajectory_of
 
-# A stretch is weak if, after all loop closures, two standard deviations across it exceed these metres or radians.
-# That turn moves a wall ten metres away by as much.
+# A stretch is weak if, after all loop closures, three standard deviations across it exceed these metres or radians.
+# That turn moves a wall seven metres away by as much.
 _MAX_STRETCH_ERROR = 0.5
-_MAX_STRETCH_TURN = 0.05
+_MAX_STRETCH_TURN = 0.075
 # Poses that were predicted for longer than this many seconds are reported.
 _MAX_UNTRACKED_SECONDS = 1.0
 # Walls are double where this share of the points lies in free space. People and doors give less.
@@ -134,10 +134,10 @@ def _separate_parts(pipeline: Pipeline) -> Iterator[_Doubt]:
 
 
 def _error_bounds(covariance: Any) -> tuple[float, float]:
-    """Two standard deviations along the least certain direction, in metres and radians. 3×3 or 6×6."""
+    """Three standard deviations along the least certain direction, in metres and radians. 3×3 or 6×6."""
     split = 2 if len(covariance) == 3 else 3
     linear, angular = (
-        2 * math.sqrt(max(np.linalg.eigvalsh(block)[-1], 0.0))
+        3 * math.sqrt(max(np.linalg.eigvalsh(block)[-1], 0.0))
         for block in (covariance[:split, :split], covariance[split:, split:])
     )
     return linear, angular

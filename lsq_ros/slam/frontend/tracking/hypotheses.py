@@ -71,6 +71,14 @@ class Hypothesis:
         evidence = self.alignment.result.fit - _CONTRADICTION_WEIGHT * self.contradiction
         return self.penalty + surprise(self.forecast, self.chi2) - fit_nats(self.forecast) * evidence
 
+    def paying_for_its_start(self) -> "Hypothesis":
+        """For a search's result. Along a degenerate direction it stays where it started, which no scan supports."""
+        result = self.alignment.result
+        innovation, covariance = _innovation(self.forecast, result)
+        unsupported = result.null_space_projector @ innovation
+        chi2 = float((unsupported**2 / covariance.diagonal()).sum())
+        return replace(self, penalty=self.penalty + surprise(self.forecast, chi2))
+
     def with_sensors_overruling(self) -> "Hypothesis":
         """The same alignment, but for the directions in which it is far from the forecast."""
         result = self.measurement

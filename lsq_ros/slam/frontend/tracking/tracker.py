@@ -207,7 +207,7 @@ class Tracker:
             if _least_cost(aided, start, sensor.usual_fit) > found.cost:
                 continue
             alignment = self._aligner.align(local_map, few, replace(prediction, T_odom_base=start), sweep.voxel_size)
-            if (trial := judge(unaided, alignment)).cost < found.cost:
+            if (trial := judge(unaided, alignment).paying_for_its_start()).cost < found.cost:
                 found = trial
                 if _fits(alignment, unaided, 0.9 * sensor.usual_fit):
                     break
@@ -215,7 +215,7 @@ class Tracker:
             return best
         result, velocity, _ = found.alignment
         refined = refine(unaided, replace(prediction, T_odom_base=result.T_fixed_moving, velocity=velocity))
-        return min(best, refined, key=attrgetter("cost"))
+        return min(best, refined.paying_for_its_start(), key=attrgetter("cost"))
 
     def _track_on_spare(self, lost: Track, without_sensors: Callable[[], Forecast]) -> Track:
         self._lost_sweeps += 1
