@@ -15,6 +15,8 @@ from lsq_ros.slam.records import trajectory_of
 # That turn moves a wall seven metres away by as much.
 _MAX_STRETCH_ERROR = 0.5
 _MAX_STRETCH_TURN = 0.075
+# A long stretch may err by this share of its length, up to twice those metres. Calibrated wheels stay within it.
+_MAX_ERROR_SHARE = 0.04
 # Poses that were predicted for longer than this many seconds are reported.
 _MAX_UNTRACKED_SECONDS = 1.0
 # Walls are double where this share of the points lies in free space. People and doors give less.
@@ -93,7 +95,8 @@ def _weak_stretches(pipeline: Pipeline) -> Iterator[_Doubt]:
     ]
     for first, last in _runs(weak):
         reply = pipeline.backend.covariance([motions[first].source, motions[last].target], "relative")
-        if reply.status == "ok" and _is_vague(reply.blocks[0]):
+        length = sum(math.hypot(*motion.T_source_target[:3, 3]) for motion in motions[first : last + 1])
+        if reply.status == "ok" and _is_vague(reply.blocks[0], length):
             metres, radians = _error_bounds(reply.blocks[0])
             reason = (
                 f"the scans did not fix the motion, so the map may be off by {metres:.1f} m and "
@@ -143,9 +146,10 @@ def _error_bounds(covariance: Any) -> tuple[float, float]:
     return linear, angular
 
 
-def _is_vague(covariance: Any) -> bool:
+def _is_vague(covariance: Any, length: float = 0.0) -> bool:
     metres, radians = _error_bounds(covariance)
-    return metres > _MAX_STRETCH_ERROR or radians > _MAX_STRETCH_TURN
+    allowed = np.clip(_MAX_ERROR_SHARE * length, _MAX_STRETCH_ERROR, 2 * _MAX_STRETCH_ERROR)
+    return metres > allowed or radians > _MAX_STRETCH_TURN
 
 
 def _runs(flags: Any) -> list[tuple[int, int]]:
