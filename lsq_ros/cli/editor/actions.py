@@ -178,7 +178,7 @@ class Actions:
         poses = self._T_level_map @ self._estimator.pose(source), self._T_level_map @ T_map_target
         scans = []
         for key, T in zip((source, target), poses, strict=True):
-            around = np.zeros((0, 3))
+            around: Floats = np.zeros((0, 3))
             if key in self._editor.database:
                 submap = self._editor.submap(key)
                 around = submap.points[np.abs(submap.normals @ submap.up) < MAX_WALL_SLOPE]

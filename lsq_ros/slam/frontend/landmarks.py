@@ -117,7 +117,7 @@ def _point_of(observation: Observation) -> LandmarkPoint:
     covariance = np.linalg.inv(information + _MIN_INFORMATION * np.eye(len(information)))
     if observation.kind == "pose":
         position = observation.measurement[:3, 3]
-        axes = (T_base_sensor @ observation.measurement)[:3, : 3 if len(information) == 6 else 2]
+        axes: Floats = (T_base_sensor @ observation.measurement)[:3, : 3 if len(information) == 6 else 2]
     else:
         position = np.append(observation.measurement, 0.0)[:3]
         axes = T_base_sensor[:3, : len(information)]

@@ -9,7 +9,7 @@ import numpy as np
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.free_space import FreeSpace
 from lsq_ros.slam.records import Keyframe
-from lsq_ros.support.arrays import Bools, Floats
+from lsq_ros.support.arrays import Bools, Floats, Ints
 
 # Log-odds, in units of one ray that passed through. A return weighs more, because rays also miss thin things.
 _HIT = 2
@@ -75,7 +75,7 @@ class OccupancyVotes:
         was_free = np.zeros(len(points), bool)
         for witness in witnesses:
             if witness.keyframe is owner.keyframe:
-                evidence = np.ones(len(points), np.int8)
+                evidence: Ints = np.ones(len(points), np.int8)
             else:
                 seen = se3_matrix.transform(se3_matrix.between(witness.pose, owner.pose), points)
                 evidence = self._image(witness.keyframe, clouds).evidence(seen, margin, max_ranges)

@@ -87,7 +87,7 @@ class StaticMatcher:
         start = None if guess is None else se2.from_matrix(guess @ T_level_base.T)
         window = window or SearchWindow(math.inf, math.pi)
         poses = likely_poses(self._view, moving, self.cell(submap), count, start, window.shift, window.turn)
-        starts = [T_map_level @ T_level_base for T_map_level in poses]
+        starts: list[Floats] = [T_map_level @ T_level_base for T_map_level in poses]
         if self._heights:
             starts = [self._heights.lifted(submap, start) for start in starts]
         return sorted((self.fit(submap, start) for start in starts), key=lambda fit: -fit.score)

@@ -20,7 +20,7 @@ def pose_from_tag(mapper: Mapper, observation: Observation, T_keyframe_base: Flo
     offsets = mapper.observations.landmarks.tag_offsets
     known = mapper.known_landmarks.by_key.get(key)
     if key in offsets and key in estimator.components.of and estimator.components.in_map(estimator.components.of[key]):
-        T_map_tag = estimator.pose(key) @ offsets[key]
+        T_map_tag: Floats = estimator.pose(key) @ offsets[key]
     elif known and known.has_orientation:
         T_map_tag = known.T_map_landmark
     else:
