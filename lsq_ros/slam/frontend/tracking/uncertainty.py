@@ -16,6 +16,10 @@ _MIN_COVARIANCE = 1e-10 * np.eye(6)
 # The standard deviation of a jump to a new local map: a share of the scene scale, and radians.
 _BREAK_DISTANCE = 0.5
 _BREAK_ANGLE = 0.5
+# A covariance is judged from the points that match, which flatters a laser's few points when many do not. So below
+# this fit its standard deviation grows in proportion, down to that share of it.
+_GOOD_FIT = 0.95
+_MIN_FIT_SHARE = 0.5
 # A scan disputes the smoother's pose beyond this chi2 along a direction: three standard deviations.
 _MAX_UNDISPUTED_CHI2 = 9.0
 # With fewer inliers a scan fits many poses by chance, and its dispute counts for less.
@@ -67,6 +71,8 @@ class Uncertainty:
             result = _with_sensors(track.forecast.weigh(result), embed @ estimate.covariance @ embed.T)
             unverified = _dispute(track.registration, estimate, embed)
         measured = embed.T @ result.covariance @ embed + _MIN_COVARIANCE
+        if sweep.planar:
+            measured = measured / np.clip(result.fit / _GOOD_FIT, _MIN_FIT_SHARE, 1.0) ** 2
         directions = result.degenerate_directions @ embed
         return cls(measured, carried, directions, unverified, jump if track.restarted else None)
 
