@@ -53,11 +53,17 @@ class SelfMask:
         self.lasting_share *= 0.98
         if self._limits is None:
             return sweep
-        ranges = np.linalg.norm(sweep.points - sweep.origin, axis=1)
-        near = np.flatnonzero(ranges < self._limits.max())
-        masked = np.zeros(len(ranges), bool)
-        masked[near] = ranges[near] < self._limits.ravel()[self._pixels(sweep.points[near])]
-        self.lasting_share += 0.02 * float(masked.mean())
+        farthest = self._limits.max()
+        # Two cheap tests leave the few points whose ranges are worth computing.
+        near = np.flatnonzero(abs(sweep.points[:, 0] - sweep.origin[0]) < farthest)
+        near = near[abs(sweep.points[near, 1] - sweep.origin[1]) < farthest]
+        points = sweep.points[near]
+        own = near[np.linalg.norm(points - sweep.origin, axis=1) < self._limits.ravel()[self._pixels(points)]]
+        if not len(own):
+            return sweep
+        self.lasting_share += 0.02 * len(own) / len(sweep.points)
+        masked = np.zeros(len(sweep.points), bool)
+        masked[own] = True
         return sweep.without(masked)
 
     def move(self, wheel_step: Floats | None) -> None:
