@@ -61,6 +61,8 @@ def _load(name: str) -> Callable[..., None]:
 
         return guarded(getattr(import_module(f"lsq_ros.cli.{name}"), name))
     finally:
+        if not gc.get_freeze_count():  # Once, in a program that runs several commands.
+            gc.freeze()
         gc.enable()
 
 

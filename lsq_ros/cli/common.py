@@ -9,7 +9,7 @@ import math
 import os
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import wraps
 from pathlib import Path
 from typing import Annotated, Any
@@ -119,8 +119,7 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
         logger.setLevel(logging.INFO)
         logger.addHandler(handler)
         try:
-            with _announce_compilation():
-                command(*arguments, **{name: _expand_home(value) for name, value in options.items()})
+            command(*arguments, **{name: _expand_home(value) for name, value in options.items()})
         except BrokenPipeError:
             raise  # The reader left, as `head` does; typer ends quietly.
         except (InputError, OSError) as error:
@@ -134,26 +133,6 @@ def guarded(command: Callable[..., None]) -> Callable[..., None]:
             logger.setLevel(level)
 
     return run
-
-
-def _announce_compilation() -> AbstractContextManager[Any]:
-    """Says once why a first run is slow. Commands that have not loaded numba are spared its import."""
-    if "numba" not in sys.modules:
-        return nullcontext()
-    from numba.core import event
-
-    class Announcer(event.Listener):
-        said = False
-
-        def on_start(self, _: event.Event) -> None:
-            if not self.said:
-                self.said = True
-                log.info("Compiling the functions that this needs. They are cached, so later runs start at once.")
-
-        def on_end(self, _: event.Event) -> None:
-            pass
-
-    return event.install_listener("numba:compile", Announcer())
 
 
 def _expand_home(value: Any) -> Any:

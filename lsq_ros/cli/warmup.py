@@ -1,6 +1,8 @@
 """`lsq warmup`."""
 
+import compileall
 import time
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -21,6 +23,7 @@ def warmup(
     if unknown := [part for part in parts or () if part not in PARTS]:
         raise InputError(f"There is no part {unknown[0]!r}. Choose from {', '.join(PARTS)}, or give none for all.")
     seconds = {}
+    compileall.compile_dir(Path(__file__).parents[1], quiet=2)  # Python's own bytecode, for a read-only install.
     with progress_bar("Warming up", len(parts or PARTS)) as advance:
         for part in parts or PARTS:
             started = time.perf_counter()

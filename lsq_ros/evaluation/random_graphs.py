@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from lsq_ros.factors.initial.skeleton import PLANE, SPACE, Space
 from lsq_ros.factors.landmarks import PointObservation2, PointObservation3, with_mount
@@ -48,6 +47,8 @@ class Layout:
 
     def with_landmarks(self, rng: np.random.Generator, count: int, sightings: int, reach: float) -> "Layout":
         """Scatters landmarks beside the route. Each is seen from the nearest poses, on whichever pass they are."""
+        from scipy.spatial import KDTree
+
         positions = self.poses[:, : self.space.axes]
         points = positions[rng.integers(len(positions), size=count)] + rng.normal(0, reach, (count, self.space.axes))
         nearest = KDTree(positions).query(points, -(-sightings // count))[1].reshape(count, -1)
@@ -57,6 +58,8 @@ class Layout:
 
 def route(poses: Floats, loops: int = 0, radius: float = 1.0) -> Layout:
     """Odometry along the poses, and up to `loops` closures spread over the places that are visited again."""
+    from scipy.spatial import KDTree
+
     positions = poses[:, : 2 if poses.shape[1] == 3 else 3]
     pairs = KDTree(positions).query_pairs(radius, output_type="ndarray")
     pairs = pairs[pairs[:, 1] - pairs[:, 0] > min(50, len(poses) // 20)]

@@ -30,6 +30,7 @@ from lsq_ros.factors.bundle import BundleProjection
 from lsq_ros.factors.initial import initialize_breadth_first, initialize_chordal
 from lsq_ros.factors.variables import SE3
 from lsq_ros.io.messages import ScanDecoder
+from lsq_ros.pipeline.readiness import mark_compiled
 from lsq_ros.pipeline.warmup_smoother import warm_up_smoother
 from lsq_ros.registration import register
 from lsq_ros.slam.backend import Backend
@@ -48,6 +49,7 @@ def warm_up(parts: Iterable[str] | None = None) -> None:
     try:
         for part in PARTS if parts is None else parts:
             PARTS[part]()
+            mark_compiled(part)
     finally:
         logger.setLevel(level)
 

@@ -39,7 +39,7 @@ def run(root, *arguments, **variables):
 def test_warmup_reaches_every_kernel(root):
     reached = json.loads(run(root, "-c", SURVEY).stdout.splitlines()[-1])
     assert len(reached) > 40
-    assert not [name for name in reached if not reached[name]], "do work that calls these in evaluation/warmup.py"
+    assert not [name for name in reached if not reached[name]], "do work that calls these in pipeline/warmup.py"
 
 
 def test_a_first_command_compiles_only_what_it_uses_and_says_so(root, tmp_path):
@@ -48,5 +48,13 @@ def test_a_first_command_compiles_only_what_it_uses_and_says_so(root, tmp_path):
     command = ("-m", "lsq_ros.cli", "inspect", tmp_path / "scans")
     cache = tmp_path / "cache"
     assert run(root, *command, NUMBA_CACHE_DIR=str(cache)).stderr.count("Compiling") == 1
-    assert 1 <= len(list(cache.rglob("*.nbi"))) <= 2
+    assert 1 <= len(list(cache.rglob("*.nbc"))) <= 2
     assert "Compiling" not in run(root, *command, NUMBA_CACHE_DIR=str(cache)).stderr
+
+
+def test_a_part_is_compiled_by_a_child_with_progress_and_only_once(root, tmp_path):
+    script = "import sys; from lsq_ros.pipeline.readiness import *; ensure_compiled('frontend:pixels')\n"
+    script += "print(is_compiled('frontend:pixels'), is_compiled('backend'), 'lsq_ros.pipeline.warmup' in sys.modules)"
+    first, second = (run(root, "-c", script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stdout == second.stdout == "True False False\n"
+    assert "Compiling" in first.stderr and not second.stderr

@@ -6,8 +6,6 @@ joining the relaxation. The second needs only one landmark a loop, but in space 
 """
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from lsq_ros.factors.initial.breadth_first import Tree, grow
 from lsq_ros.factors.initial.equations import LinearEquations
@@ -57,6 +55,9 @@ def _anchors(skeleton: Skeleton, tree: Tree, first: Ints, second: Ints) -> Bools
     roots = tree.root == np.arange(count)
     if not is_prior.any() and (not len(first) or np.count_nonzero(roots[:-1]) == 1):
         return roots
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
     motions = skeleton.motions.where(~is_prior)
     priors = skeleton.motions.where(is_prior)
     ends = (np.append(motions.source, first), np.append(motions.target, second))

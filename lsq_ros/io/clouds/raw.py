@@ -3,7 +3,6 @@
 from typing import BinaryIO
 
 import numpy as np
-from scipy.special import xlogy
 
 from lsq_ros.io import limits
 from lsq_ros.io.clouds.fields import Fields, damaged
@@ -62,7 +61,7 @@ def detect_columns(values: Floats) -> int | None:
     for columns in (1, *_LAYOUTS):  # One column stands for "no pattern at all".
         cells = np.arange(len(values)) % columns * used + bins
         counts = np.bincount(cells, minlength=columns * used).reshape(columns, used)
-        likelihood = xlogy(counts, counts / counts.sum(axis=1, keepdims=True).clip(1)).sum()
+        likelihood = (counts * np.log(counts.clip(1) / counts.sum(axis=1, keepdims=True).clip(1))).sum()
         scores[columns] = likelihood - 0.5 * columns * (used - 1) * np.log(len(values))
     best, second = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
     return best if best > 1 and scores[best] - scores[second] > _MIN_LOG_ODDS else None

@@ -23,7 +23,7 @@ from lsq_ros.config import Config
 from lsq_ros.nodes.common.bond import HEARTBEAT_SECONDS, bond_sender
 from lsq_ros.nodes.common.parameters import Parameters, matching, retyped
 from lsq_ros.nodes.common.worker import Worker
-from lsq_ros.pipeline.warmup import warm_up
+from lsq_ros.pipeline.readiness import ensure_compiled
 from lsq_ros.support.errors import InputError
 from lsq_ros.support.threads import limit_threads
 
@@ -122,9 +122,8 @@ class ManagedNode(LifecycleNode):
         """Compiles or loads the numba functions of a part of the package, so that no input has to wait for them."""
         if self._compiled:
             return
-        log.info("Compiling with numba. The first time takes a minute or so; `lsq warmup` does it in advance.")
         started = time.monotonic()
-        warm_up([part])
+        ensure_compiled(part)
         self._compiled = True
         # numba leaves so many objects that each full collection would hold up a scan by tens of milliseconds.
         gc.collect()

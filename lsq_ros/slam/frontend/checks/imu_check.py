@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from lsq_ros.geometry import so3
 from lsq_ros.slam.frontend.checks.finding import Finding
@@ -144,7 +143,9 @@ class ImuCheck(SensorCheck):
 
     def _motion(self, starts: Floats, ends: Floats) -> Floats:
         times = self._samples.times
-        totals = cumulative_trapezoid(self._samples.rows[:, :3], times, axis=0, initial=0.0).T
+        rates = self._samples.rows[:, :3].T
+        totals = np.zeros_like(rates)
+        totals[:, 1:] = np.cumsum((rates[:, 1:] + rates[:, :-1]) / 2 * np.diff(times), axis=1)
         turns = [np.interp(ends, times, each) - np.interp(starts, times, each) for each in totals]
         return np.linalg.norm(turns, axis=0)[..., None]
 

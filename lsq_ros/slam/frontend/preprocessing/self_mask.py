@@ -5,7 +5,6 @@ in space that another scan saw as empty. A corridor's walls also stay in view, b
 """
 
 import numpy as np
-from scipy.ndimage import maximum_filter, minimum_filter
 
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.registration.free_space import FreeSpace
@@ -32,7 +31,6 @@ _VOTES_TO_MASK = 2
 _MAX_VOTES = 4
 _MARGIN_PIXELS = (3, 10)
 _PIXEL_ANGLE = 0.035
-_EDGES = ("nearest", "wrap")
 
 
 class SelfMask:
@@ -100,7 +98,7 @@ class SelfMask:
         ranges = np.minimum(view.ranges[0], 1e6)
         tolerance = _RANGE_TOLERANCE + _RELATIVE_RANGE_TOLERANCE * ranges
         # A thin part has few points, which move between neighbouring pixels.
-        nearest, nearest_before = (minimum_filter(each, 3, mode=_EDGES) for each in (ranges, reference_view.ranges[0]))
+        nearest, nearest_before = (_extreme_nearby(np.minimum, each, 1) for each in (ranges, reference_view.ranges[0]))
         steady = (abs(ranges - reference_view.ranges[0]) < tolerance) | (abs(ranges - nearest_before) < tolerance)
         displaced = np.zeros(ranges.shape, bool)
         # A part in front of the sensor shows in the one direction, and a part behind it in the other.
@@ -126,8 +124,18 @@ class SelfMask:
         if masked.any():
             # A margin all round covers a part's edges, whose returns come and go. In 3D they are a voxel apart.
             gap = 0.0 if sweep.planar else sweep.voxel_size / np.median(self._part_ranges[masked]) / _PIXEL_ANGLE
-            self._limits = maximum_filter(limits, 2 * int(np.clip(gap, *_MARGIN_PIXELS)) + 1, mode=_EDGES)
+            self._limits = _extreme_nearby(np.maximum, limits, int(np.clip(gap, *_MARGIN_PIXELS)))
         self._pixels = view.pixels
+
+
+def _extreme_nearby(extreme: np.ufunc, image: Floats, margin: int) -> Floats:
+    """The least or greatest value within `margin` pixels of each. The columns go all round."""
+    for _ in range(margin):
+        padded = np.concatenate([image[:1], image, image[-1:]])
+        image = extreme(extreme(padded[:-2], image), padded[2:])
+        padded = np.concatenate([image[:, -1:], image, image[:, :1]], axis=1)
+        image = extreme(extreme(padded[:, :-2], image), padded[:, 2:])
+    return image
 
 
 def _travel(T: Floats) -> float:
