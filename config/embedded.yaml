@@ -18,6 +18,8 @@
     ros:
       # A named preset, such as embedded, applied over the sensor's defaults.
       preset: "embedded"
+      # Launch both nodes in one process, which needs less memory.
+      single_process: true
       # The size of the front-end's resend buffer, in MB.
       outbox_megabytes: 24.0
       # The minimum time between maps, paths or markers, in seconds.

@@ -21,6 +21,7 @@ PRESETS: dict[str, dict[str, Value]] = {
         "backend.cache_megabytes": 16,
         "map.max_points": 300_000,
         "map.max_cells": 4_000_000,
+        "ros.single_process": True,
         "ros.outbox_megabytes": 24.0,
         "ros.map_period": 5.0,
     },

@@ -34,6 +34,7 @@ class RosConfig(Section):
     )
     preset: str = Field("", description="A named preset, such as embedded, applied over the sensor's defaults.")
     autostart: bool = Field(True, description="Configure and activate without waiting for a lifecycle manager.")
+    single_process: bool = Field(False, description="Launch both nodes in one process, which needs less memory.")
     robot: str = Field("", description="This robot's name at a shared back-end; empty: the node's namespace.")
     backend: str = Field(
         "lsq_backend",

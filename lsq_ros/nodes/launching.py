@@ -52,6 +52,9 @@ _NODE_ARGUMENTS = {
         "start_pose": ("ros.start_pose", "Where the robot starts in the map: 'x y yaw', last or unknown."),
     },
 }
+_BOTH_NODES_ARGUMENTS = {
+    "single_process": ("ros.single_process", "Run both nodes in one process, as the embedded preset does."),
+}
 # Those that are not a setting's short name, each with its default and description.
 _OTHER_ARGUMENTS = {
     "slam_params_file": ("", "A ROS parameter file, such as `ros2 param dump` or `lsq config` writes."),
@@ -75,11 +78,15 @@ def describe(
     arguments.
     """
     shorthand = _SHARED_ARGUMENTS | {name: entry for node in nodes for name, entry in _NODE_ARGUMENTS[node].items()}
+    has_both = set(nodes) == set(_NODE_ARGUMENTS)
+    shorthand |= _BOTH_NODES_ARGUMENTS if has_both else {}
     arguments = {name: ("", f"{text} Sets {key}.") for name, (key, text) in shorthand.items()} | _OTHER_ARGUMENTS
 
     def start(context: LaunchContext) -> list[Action]:
         given = {name: value for name in arguments if (value := context.launch_configurations[name])}
-        values, file_has_sim_time = _read_settings(given, {name: key for name, (key, _) in shorthand.items()})
+        settings = _read_settings(given, {name: key for name, (key, _) in shorthand.items()})
+        values = settings["values"]
+        file_has_sim_time = settings["use_sim_time"]
         started = []
         if source:
             values.setdefault("ros.reliability", "reliable")
@@ -90,7 +97,7 @@ def describe(
         parameters = {key: ParameterValue(value, value_type=type(value)) for key, value in values.items()}
         respawn = {"respawn": _is_true(given.get("respawn", "")), "respawn_delay": _RESPAWN_DELAY_SECONDS}
         options = node_options(context)
-        for node in nodes:
+        for node in ["slam"] if has_both and settings["single_process"] else nodes:
             started.append(
                 Node(package="lsq_ros", executable=f"lsq_{node}", parameters=[parameters | clock], **respawn, **options)
             )
@@ -122,19 +129,18 @@ def recording_settings(path: str, values: Values) -> Values:
     return dict(_ask(recording=path, values=values)["values"])
 
 
-def _read_settings(given: Mapping[str, str], keys: Mapping[str, str]) -> tuple[Values, bool]:
-    """The checked settings of the file and the arguments, and whether the file sets use_sim_time."""
+def _read_settings(given: Mapping[str, str], keys: Mapping[str, str]) -> dict[str, Any]:
+    """The checked settings of the file and the arguments, as `lsq_launch_settings` returns them."""
     own_file = "slam_params_file" in given
     values = {key: given[name] for name, key in keys.items() if name in given}
     # `autostart` may be inherited from nav2, so it gives way to what is said of our nodes alone.
     autostart = {"ros.autostart": given["autostart"]} if "autostart" in given else {}
-    reply = _ask(
+    return _ask(
         defaults=autostart if own_file else {},
         file=given.get("slam_params_file") or given.get("params_file", ""),
         file_is_shared=not own_file,
         values=values if own_file else autostart | values,
     )
-    return reply["values"], reply["use_sim_time"]
 
 
 def _ask(**request: Any) -> dict[str, Any]:

@@ -50,7 +50,7 @@ class Bench(Peer):
         stack.enter_context(self)
 
     def start(self, *kinds, **parameters):
-        """Starts nodes, and waits until they are active. Write ros__sensor for ros.sensor."""
+        """Starts nodes, or "slam" for both, and waits until they are active. Write ros__sensor for ros.sensor."""
         values = {"ros.map_folder": str(self.maps)} | {key.replace("__", "."): v for key, v in parameters.items()}
         started = []
         for kind in kinds:
@@ -59,7 +59,7 @@ class Bench(Peer):
             started.append(self.stack.enter_context(NodeProcess(kind, values, output=log)))
         self.watched += started
         wanted = State.PRIMARY_STATE_ACTIVE if values.get("ros.autostart", True) else State.PRIMARY_STATE_UNCONFIGURED
-        for kind in kinds:
+        for kind in ("frontend", "backend") if kinds == ("slam",) else kinds:
             self.wait_for(lambda kind=kind: self.state(kind) == wanted, f"the {kind}", COMPILING)
         return started[0]
 

@@ -21,7 +21,7 @@ pytestmark = [
 
 
 @contextmanager
-def launched(bench, file, nodes, *arguments):
+def launched(bench, file, nodes, *arguments, processes=None):
     """Waits until the nodes are active; at the end, interrupts them as a terminal does and checks that all end well."""
     log = bench.folder / "launch.log"
     with open(log, "w") as output:
@@ -37,7 +37,7 @@ def launched(bench, file, nodes, *arguments):
         yield
         os.killpg(process.pid, signal.SIGINT)
         assert process.wait(60) == 0
-        assert "Traceback" not in log.read_text() and log.read_text().count("finished cleanly") >= nodes
+        assert "Traceback" not in log.read_text() and log.read_text().count("finished cleanly") >= (processes or nodes)
     finally:
         with suppress(ProcessLookupError):
             os.killpg(process.pid, signal.SIGKILL)
@@ -54,7 +54,8 @@ def param(verb, *arguments):
 def test_slam_is_tuned_live_and_its_dump_loads_in_launch_and_replay(bench):
     dump = bench.folder / "tuned parameters.yaml"
     arguments = ("sensor:=laser2d", "topic:=front/scan", "base_frame:=1", "namespace:=robot", "use_sim_time:=true")
-    with launched(bench, "slam", 2, *arguments, "preset:=embedded"):
+    with launched(bench, "slam", 2, *arguments, "preset:=embedded", processes=1):
+        assert "lsq_slam" in (bench.folder / "launch.log").read_text()
         bench.wait_for(lambda: bench.node.count_subscribers("/robot/front/scan"), "the subscription")
         assert "successful" in param("set", "/robot/lsq_backend", "solver.kernel", "huber")
         assert "Did you mean dogleg" in param("set", "/robot/lsq_backend", "solver.algorithm", "doglg")
@@ -63,7 +64,8 @@ def test_slam_is_tuned_live_and_its_dump_loads_in_launch_and_replay(bench):
     config = load_config(dump)
     assert (config.solver.kernel, config.frontend.max_range, config.threads) == ("huber", 12.0, 1)
     assert (config.ros.sensor, config.input.base_frame) == ("laser2d", "1")
-    with launched(bench, "slam", 2, f"params_file:={dump}"):
+    with launched(bench, "slam", 2, f"params_file:={dump}", "single_process:=false"):
+        assert "lsq_slam" not in (bench.folder / "launch.log").read_text()
         assert (bench.get("backend", "solver.kernel"), bench.get("frontend", "frontend.max_range")) == ("huber", 12.0)
         assert bench.get("frontend", "use_sim_time")
 
@@ -83,7 +85,7 @@ def test_the_backend_alone(bench):
 
 def test_the_demo(bench):
     maps = bench.collect(OccupancyGrid, "/sim/map", qos.latched())
-    with launched(bench, "demo", 2, "sensor:=laser2d", "namespace:=sim"):
+    with launched(bench, "demo", 2, "sensor:=laser2d", "namespace:=sim", "single_process:=true", processes=1):
         assert "successful" in param("set", "/sim/lsq_backend", "map.resolution", "0.25")
         bench.wait_for(lambda: maps and maps[-1].info.resolution == 0.25 and 100 in maps[-1].data, "a coarser map")
 

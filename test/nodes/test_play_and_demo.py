@@ -46,9 +46,10 @@ def test_play_refuses_a_bag_with_nothing_for_the_nodes(lsq, data):
 
 
 @pytest.mark.slow
-def test_the_demo_closes_a_loop_and_fetches_a_covariance(tmp_path):
+@pytest.mark.parametrize("preset", ["", "embedded"])
+def test_the_demo_closes_a_loop_and_fetches_a_covariance(tmp_path, preset):
     simulation = simulate("laser2d", hall())
-    result = run_demo(simulation, load_config(sensor="laser2d"), tmp_path, lambda: None)
+    result = run_demo(simulation, load_config(preset=preset, sensor="laser2d"), tmp_path, lambda: None)
     assert result["loops"] > 0 and result["ate"] < 0.05 and result["covariance"]["x"][0] > 0
     assert len(read_trajectory(tmp_path / "trajectory.tum")) == simulation.count
     assert {"report.html", "map.lsq", "map.pgm", "graph.g2o", "summary.json"} <= {

@@ -23,7 +23,8 @@ from lsq_ros.nodes.backend.start_poses import LastPoses, given_start_pose
 from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.process import run
-from lsq_ros.nodes.common.worker import Worker
+from lsq_ros.nodes.common.worker import PausableWorker
+from lsq_ros.nodes.delivery.handover import Handover
 from lsq_ros.slam.backend import Backend
 from lsq_ros.support.errors import InputError
 
@@ -46,6 +47,12 @@ class BackendNode(ManagedNode):
         *("input.gnss_topic", "input.use_gnss", "input.gnss_sigma"),
     )
 
+    def __init__(self, handover: Handover | None = None) -> None:
+        """`handover` is shared with a front-end in the same process."""
+        super().__init__()
+        self._handover = handover or Handover()
+        self._handover.backend_topic = self.resolve_topic_name("~/keyframes")
+
     def configure(self) -> None:
         config = self.config
         self._applied = config
@@ -62,9 +69,9 @@ class BackendNode(ManagedNode):
         self._rejection = ""
         self._backlog_at_step = 0
         self._statistics = backend.statistics()
-        self._worker = Worker("backend", self._step)
+        self._worker = PausableWorker("backend", self._step)
         self._robots = Robots(self, self._worker.wake)
-        self._receiver = Receiver(self, backend, self._robots, self._health)
+        self._receiver = Receiver(self, backend, self._robots, self._health, self._handover)
         self._queries = Queries(self, backend, self._robots)
         self._outputs = MapOutputs(self, backend, self._robots)
         self._datum = DatumPublisher(self)
@@ -160,6 +167,7 @@ class BackendNode(ManagedNode):
         for _ in range(keyframes):
             self._health.count(time.monotonic() - started)
         self._receiver.answer_offers()
+        self._receiver.acknowledge_handed_over()
         self._outputs.publish()
         self._save_last_poses()
         if self._receiver.backlog or self._statistics.unsearched:
@@ -175,6 +183,7 @@ class BackendNode(ManagedNode):
     def _drain(self) -> None:
         while self._receiver.apply():
             self._backend.update(0)
+        self._receiver.acknowledge_handed_over()
 
 
 def main() -> int:

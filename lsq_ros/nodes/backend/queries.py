@@ -6,7 +6,7 @@ from lsq_ros.msg import CovarianceBlock, GraphConstraint, GraphVariable
 from lsq_ros.nodes.backend.robots import Robots
 from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_poses, to_time
 from lsq_ros.nodes.common.managed import ManagedNode
-from lsq_ros.nodes.common.worker import Budget, Worker
+from lsq_ros.nodes.common.worker import BackgroundWorker, Budget
 from lsq_ros.nodes.delivery.records import to_constraint
 from lsq_ros.slam.backend import Backend, CovarianceReply, Snapshot
 from lsq_ros.slam.backend.graph.spaces import IN_PLANE
@@ -48,7 +48,7 @@ class Queries:
         self._view = _View(backend)
         self._copying = Budget(_SNAPSHOT_SHARE)
         self._factorising = Budget(_MARGINAL_SHARE)
-        self._reader = Worker("queries", self._update_uncertainties)
+        self._reader = BackgroundWorker("queries", self._update_uncertainties)
         self._covariance_views: dict[str, _View] = {}  # The snapshot from which each robot has its covariance.
 
     def start(self) -> None:

@@ -1,10 +1,13 @@
 """The back-end's side of exactly-once delivery: it applies records, and tells senders which are missing."""
 
 import logging
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import chain, count, islice
 from typing import Any
 
+from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 
 from lsq_ros import msg
@@ -15,7 +18,9 @@ from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Mailbox
+from lsq_ros.nodes.delivery.handover import Handover
 from lsq_ros.nodes.delivery.records import STREAMS, constraint_of, keyframe_of
+from lsq_ros.nodes.delivery.resend_buffer import Span
 from lsq_ros.slam.backend import Backend, NoRoomError, Stream
 from lsq_ros.slam.records import index_of, new_trajectory_id, trajectory_of
 from lsq_ros.support.errors import InputError
@@ -29,12 +34,18 @@ MAX_MISSING = 64  # Sequence numbers in one receipt, so that a long gap is refil
 _KEYFRAMES_PER_STEP = 10  # Between two steps, receipts go out and requests are served.
 _MAX_QUEUED_OFFERS = 100  # Messages. Senders repeat their offers, so a dropped one does no harm.
 _MAX_SEQUENCE = 1 << 62  # The store keeps sequence numbers as signed 64-bit integers.
+_RETRY_SECONDS = 0.5  # Before a record that was refused for lack of room is taken again: the period of the offers.
 
 
 class Receiver:
     """Callbacks only queue. A message dropped from a full queue is requested again, like one lost on the network."""
 
-    def __init__(self, node: ManagedNode, backend: Backend, robots: Robots, health: Health) -> None:
+    def __init__(
+        self, node: ManagedNode, backend: Backend, robots: Robots, health: Health, handover: Handover | None = None
+    ) -> None:
+        self._handover = handover or Handover()
+        self._taken_before: dict[int, int] = {}  # Of each trajectory that is handed over, the next keyframe to take.
+        self._retry_at = 0.0
         self._node = node
         self._backend = backend
         self._robots = robots
@@ -54,28 +65,34 @@ class Receiver:
 
     def subscribe(self, wake: Callable[[], None]) -> None:
         def queue_keyframe(message: msg.Keyframe) -> None:
-            limit = self._node.config.ros.max_message_megabytes
-            if len(message.points.data) > limit * 1e6:
-                self._health.warn(f"Keyframe {message.key} is over {limit:g} MB, and is kept without its points.")
-                message.points = type(message.points)()
-            if self.paused:
-                message.points = type(message.points)()
-            self._robots.register(message)
-            self._keyframes.put(message)
-            wake()
+            if not self._handover.delivers(msg.Offer.STREAM_KEYFRAMES, trajectory_of(message.key)):
+                self._robots.register(message)
+                self._keyframes.put(self._admitted(message))
+                wake()
+
+        def queue(stream: int, mailbox: Mailbox[Any], message: Any) -> None:
+            if not self._handover.delivers(stream, message.sender):
+                mailbox.put(message)
+
+        queue_constraint = partial(queue, msg.Offer.STREAM_CONSTRAINTS, self._constraints)
+        queue_observation = partial(queue, msg.Offer.STREAM_OBSERVATIONS, self._observations)
 
         # The others do not wake the worker: a constraint's keyframe is close behind, and observations come in bursts.
         subscribe = self._node.subscribe
         subscribe(TFMessage, "/tf_static", self._mounts.put, qos.latched(100))
-        subscribe(msg.Constraint, "~/constraints", self._constraints.put, qos.reliable(1000))
+        subscribe(msg.Constraint, "~/constraints", queue_constraint, qos.reliable(1000))
         subscribe(msg.Keyframe, "~/keyframes", queue_keyframe, qos.reliable(MAX_KEYFRAMES))
-        subscribe(msg.LandmarkObservation, "~/observations", self._observations.put, qos.reliable(1000))
+        subscribe(msg.LandmarkObservation, "~/observations", queue_observation, qos.reliable(1000))
         subscribe(msg.OfferArray, "~/offers", self._offers.put, qos.reliable(100))
+        self._node.scope.enter_context(self._handover.listening(wake))
 
     @property
     def backlog(self) -> int:
         """The keyframes that wait for the worker."""
-        return len(self._keyframes)
+        spans = [span for buffer in self._handover.buffers() for span in buffer.spans()]
+        ends = {span.sender: span for span in spans if span.stream == msg.Offer.STREAM_KEYFRAMES}.values()
+        offered = sum(max(span.end - max(span.first, self._taken_before.get(span.sender, 0)), 0) for span in ends)
+        return len(self._keyframes) + (offered if time.monotonic() >= self._retry_at else 0)
 
     @property
     def dropped(self) -> int:
@@ -84,18 +101,25 @@ class Receiver:
     def apply(self) -> int:
         """Gives the back-end what has come, and returns how many keyframes that was."""
         keyframes = list(self._keyframes.take(_KEYFRAMES_PER_STEP))
+        # Keyframes are taken first, so that the constraints which were sent before them are there too.
+        for message in self._take_handed_over(msg.Offer.STREAM_KEYFRAMES, msg.Keyframe, _KEYFRAMES_PER_STEP):
+            if message.robot in self._robots.by_name:  # A new robot's topics are made when its Tracking comes.
+                self._robots.register(message)
+            keyframes.append(self._admitted(message))
+        constraints = self._take_handed_over(msg.Offer.STREAM_CONSTRAINTS, msg.Constraint, MAX_RECORDS)
+        observations = self._take_handed_over(msg.Offer.STREAM_OBSERVATIONS, msg.LandmarkObservation, MAX_RECORDS)
         for link in (link for message in self._mounts.take() for link in message.transforms):
             try:
                 pose = pose_of(link.transform)
                 self._robots.mounts.add(link.header.frame_id, link.child_frame_id, stamp_of(link), pose, static=True)
             except InputError as error:
                 log.warning("%s", error)
-        for message in self._constraints.take():
+        for message in chain(self._constraints.take(), constraints):
             self._add_numbered("constraints", message, lambda each: self._backend.add_constraint(constraint_of(each)))
         for message in keyframes:
             name = trajectory_of(message.key), index_of(message.key)
             self._add("keyframes", *name, message, lambda each: self._backend.add_keyframe(keyframe_of(each)))
-        for message in self._observations.take():
+        for message in chain(self._observations.take(), observations):
             self._add_numbered("observations", message, self._add_observation)
         return len(keyframes)
 
@@ -110,6 +134,35 @@ class Receiver:
         ]
         if receipts:
             self._receipts.publish(msg.ReceiptArray(receipts=receipts))
+
+    def acknowledge_handed_over(self) -> None:
+        """Tells the front-end in this process what the store holds."""
+        for buffer in self._handover.buffers():
+            for span in buffer.spans():
+                buffer.acknowledge(span.stream, span.sender, self._stored_before(span))
+
+    def _take_handed_over(self, stream: int, kind: type, most: int) -> Iterator[Any]:
+        """The messages that the back-end lacks, of each trajectory of the front-end in this process."""
+        if time.monotonic() < self._retry_at:
+            return
+        for buffer in self._handover.buffers():
+            for span in (each for each in buffer.spans() if each.stream == stream):
+                self._give_up(STREAMS[stream], span.sender, span.first)
+                sequences = list(islice(self._missing(span), most))
+                if kind is msg.Keyframe:
+                    self._taken_before[span.sender] = sequences[-1] + 1 if len(sequences) == most else span.end
+                found = list(buffer.find(stream, span.sender, sequences))
+                yield from (deserialize_message(each, kind) if isinstance(each, bytes) else each for each in found)
+
+    def _admitted(self, message: msg.Keyframe) -> msg.Keyframe:
+        """The keyframe, or a copy without its points. A front-end in this process still holds the message."""
+        limit = self._node.config.ros.max_message_megabytes
+        if too_large := len(message.points.data) > limit * 1e6:
+            self._health.warn(f"Keyframe {message.key} is over {limit:g} MB, and is kept without its points.")
+        if not (too_large or self.paused):
+            return message
+        fields = [name for name in message.get_fields_and_field_types() if name != "points"]
+        return msg.Keyframe(**{name: getattr(message, name) for name in fields})
 
     def _add_observation(self, message: msg.LandmarkObservation) -> None:
         base_frame = self._robots.base_frame(message.robot)
@@ -128,26 +181,29 @@ class Receiver:
             self.refused += 1
             self._health.warn(f"Refused: {error}")
             # Skip an invalid record, or it would be requested for ever. One refused for lack of room may come again.
-            if sequence < _MAX_SEQUENCE and not isinstance(error, NoRoomError):
+            if isinstance(error, NoRoomError):
+                self._retry_at = time.monotonic() + _RETRY_SECONDS
+            elif sequence < _MAX_SEQUENCE:
                 self._backend.skip(sender, stream, sequence, sequence + 1)
 
     def _receipt(self, offer: msg.Offer) -> msg.Receipt:
-        stream = STREAMS[offer.stream]
-        sender = offer.sender
+        span = Span(offer.stream, offer.sender, offer.first, offer.end)
+        missing = []
         # What is gone from the sender may still be in a queue here.
-        if not (self.backlog or len(self._constraints) or len(self._observations)):
-            self._give_up(stream, sender, offer.first)
-        gaps = self._backend.received(sender, stream).missing(offer.end)
-        missing = chain.from_iterable(range(max(start, offer.first), stop) for start, stop in gaps)
-        unstored = self._backend.durable(sender, stream).missing(offer.end)
-        return msg.Receipt(
-            stream=offer.stream,
-            sender=sender,
-            complete_before=next(
-                (max(start, offer.first) for start, stop in unstored if stop > offer.first), offer.end
-            ),
-            missing=[] if self.backlog else list(islice(missing, MAX_MISSING)),
-        )
+        if not (len(self._keyframes) or self._handover.delivers(span.stream, span.sender)):
+            if not (len(self._constraints) or len(self._observations)):
+                self._give_up(STREAMS[span.stream], span.sender, span.first)
+            missing = list(islice(self._missing(span), MAX_MISSING))
+        stored = self._stored_before(span)
+        return msg.Receipt(stream=span.stream, sender=span.sender, complete_before=stored, missing=missing)
+
+    def _missing(self, span: Span) -> Iterator[int]:
+        gaps = self._backend.received(span.sender, STREAMS[span.stream]).missing(span.end)
+        return chain.from_iterable(range(max(start, span.first), stop) for start, stop in gaps)
+
+    def _stored_before(self, span: Span) -> int:
+        unstored = self._backend.durable(span.sender, STREAMS[span.stream]).missing(span.end)
+        return next((max(start, span.first) for start, stop in unstored if stop > span.first), span.end)
 
     def _give_up(self, stream: Stream, sender: int, first: int) -> None:
         """Stops waiting for the messages before `first`, which their sender no longer has."""

@@ -22,6 +22,7 @@ from rclpy.timer import Timer
 from lsq_ros.config import Config
 from lsq_ros.nodes.common.bond import HEARTBEAT_SECONDS, bond_sender
 from lsq_ros.nodes.common.parameters import Parameters, matching, retyped
+from lsq_ros.nodes.common.rosout import NODE_LOGGER
 from lsq_ros.nodes.common.worker import Worker
 from lsq_ros.pipeline.readiness import ensure_compiled
 from lsq_ros.support.errors import InputError
@@ -48,12 +49,13 @@ class ManagedNode(LifecycleNode):
 
     def __init__(self) -> None:
         super().__init__(self.name)
+        NODE_LOGGER.set(self.get_logger())
         # Timers must run even if use_sim_time is on with no /clock.
         self.steady_clock = Clock(clock_type=ClockType.STEADY_TIME)
         self._scopes: list[ExitStack] = []
         self._compiled = False
         self._service_group = ReentrantCallbackGroup()
-        keys = matching(("threads", "ros.autostart", *self.live_settings, *self.wiring_settings))
+        keys = matching(("threads", "ros.autostart", "ros.single_process", *self.live_settings, *self.wiring_settings))
         self._settings = Parameters(self, keys, self.check_change)
         self._send_bond = None if self.config.ros.autostart else bond_sender(self)
 
@@ -193,6 +195,8 @@ class ManagedNode(LifecycleNode):
         """Refuses new settings with `InputError`, before they are taken."""
         if self._scopes and (wiring := changed & matching(self.wiring_settings) - matching(self.live_settings)):
             raise InputError(f"{min(wiring)} is read when the node is configured. Deactivate and clean it up first.")
+        if "ros.single_process" in changed:
+            raise InputError("ros.single_process is read by the launch file. Launch again to change it.")
         if "threads" in changed:
             limit_threads(config.threads)
 

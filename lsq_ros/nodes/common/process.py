@@ -1,64 +1,53 @@
-"""A node as a process: logging to rosout, spinning, and a clean exit on a signal."""
+"""Nodes as a process: logging to rosout, spinning, and a clean exit on a signal."""
 
 import logging
 import signal
 import sys
+import threading
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
+from contextvars import copy_context
 
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import TransitionCallbackReturn
-from rclpy.logging import get_logger
 from rclpy.signals import SignalHandlerOptions
 
 from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.priority import PRIORITY
+from lsq_ros.nodes.common.rosout import RosLog
 from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_WARNING_PAUSE_SECONDS = 2.0  # A fault that recurs with every scan must not flood the log.
 _GIL_SWITCH_SECONDS = 0.001  # How long the worker may keep a callback waiting. Python's default is five times that.
-_SIGNAL_CHECK_SECONDS = 0.2  # Signals are noticed between two waits of the executor.
+_STOP_CHECK_SECONDS = 0.2  # A stop is noticed between two waits of the executor.
+_PATIENCE_SECONDS = 3.0  # A start that has taken longer is compiling, which is not worth waiting for after a signal.
 
 
-class _RosLog(logging.Handler):
-    """Sends the package's log to rosout. Warnings are throttled for each line of code."""
+def run(*makers: Callable[[], ManagedNode]) -> int:
+    """Runs nodes until SIGINT or SIGTERM, and returns the exit code: 2 if one could not start.
 
-    def __init__(self, name: str) -> None:
-        super().__init__()
-        self.logger = get_logger(name)
-        self._quiet_until: dict[tuple[str, int], float] = {}
-
-    def emit(self, record: logging.LogRecord) -> None:
-        place = (record.pathname, record.lineno)
-        now = time.monotonic()
-        if record.levelno < logging.WARNING:
-            self.logger.info(self.format(record))
-        elif now >= self._quiet_until.get(place, 0.0):
-            self._quiet_until[place] = now + _WARNING_PAUSE_SECONDS
-            if record.levelno == logging.WARNING:
-                self.logger.warning(self.format(record))
-            else:
-                self.logger.error(self.format(record))
-
-
-def run(kind: type[ManagedNode]) -> int:
-    """Runs a node until SIGINT or SIGTERM, and returns the exit code: 2 if it could not start."""
-    # rclpy's own handler would end the context before the node has sent and stored what it holds.
+    They start and stop in the order given, so a front-end neither waits for its back-end nor outlives it.
+    """
+    # rclpy's own handler would end the context before the nodes have sent and stored what they hold.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-    handler = _RosLog(kind.name)
-    logging.getLogger("lsq_ros").addHandler(handler)
+    logging.getLogger("lsq_ros").addHandler(RosLog())
     logging.getLogger("lsq_ros").setLevel(logging.INFO)
     sys.setswitchinterval(_GIL_SWITCH_SECONDS)
+    PRIORITY.lend_main_thread()
     try:
         with ExitStack() as stack:
             stack.callback(rclpy.shutdown)
-            node = kind()
-            handler.logger = node.get_logger()
-            stack.callback(node.destroy_node)
-            stack.callback(node.unwind, 0)
-            return _spin(node)
+            process = _Process(stack)
+            try:
+                if not all(map(process.start, makers)):
+                    return 2
+                PRIORITY.serve(lambda: not process.is_stopping)
+                return 0
+            finally:
+                process.stop()
     except InputError as error:
         print(f"error: {error}", file=sys.stderr)
         return 2
@@ -66,26 +55,78 @@ def run(kind: type[ManagedNode]) -> int:
         return 0
 
 
-def _spin(node: ManagedNode) -> int:
-    executor = SingleThreadedExecutor()
-    executor.add_node(node)
-    signals: list[int] = []
+class _Process:
+    """Each node has an executor in a thread of its own, so that one's transition does not hold up the other."""
 
-    def stop(number: int, _: object) -> None:
-        signals.append(number)
-        if len(signals) == 1 and not spinning:
-            raise KeyboardInterrupt  # Compilation is not worth waiting for.
+    def __init__(self, stack: ExitStack) -> None:
+        self._stack = stack
+        self._spinners: list[_Spinner] = []
+        self._impatient_at = float("inf")
+        self.is_stopping = False
+        signal.signal(signal.SIGINT, self._on_signal)
+        signal.signal(signal.SIGTERM, self._on_signal)
 
-    spinning = False
-    signal.signal(signal.SIGINT, stop)
-    signal.signal(signal.SIGTERM, stop)
-    transitions = (node.trigger_configure, node.trigger_activate) if node.config.ros.autostart else ()
-    if not all(transition() == TransitionCallbackReturn.SUCCESS for transition in transitions):
-        return 2
-    spinning = True
-    while not signals:
+    def start(self, make: Callable[[], ManagedNode]) -> bool:
+        """Makes a node and spins it. False if it was to start itself, and could not."""
+        # A running front-end may hold keyframes for this node, so a short start is completed.
+        self._impatient_at = time.monotonic() + (_PATIENCE_SECONDS if self._spinners else 0.0)
         try:
-            executor.spin_once(timeout_sec=_SIGNAL_CHECK_SECONDS)
-        except Exception:
-            log.exception("A callback failed; carrying on.")
-    return 0
+            node = make()
+            self._stack.callback(node.destroy_node)
+            self._stack.callback(node.unwind, 0)
+            spinner = _Spinner(node, self._stop_next)
+            transitions = (node.trigger_configure, node.trigger_activate) if node.config.ros.autostart else ()
+            if not all(transition() == TransitionCallbackReturn.SUCCESS for transition in transitions):
+                return False
+        finally:
+            self._impatient_at = float("inf")
+        self._spinners.append(spinner)
+        spinner.start()
+        return True
+
+    def stop(self) -> None:
+        self._request_stop()
+        PRIORITY.serve(lambda: any(spinner.is_alive() for spinner in self._spinners))
+
+    def _on_signal(self, *_: object) -> None:
+        self._request_stop()
+        if time.monotonic() >= self._impatient_at:
+            self._impatient_at = float("inf")
+            raise KeyboardInterrupt
+
+    def _request_stop(self) -> None:
+        # The main thread may be running a worker, which only the end of its node ends.
+        self.is_stopping = True
+        self._stop_next()
+
+    def _stop_next(self) -> None:
+        if spinner := next((each for each in self._spinners if not each.has_ended), None):
+            spinner.stop()
+
+
+class _Spinner(threading.Thread):
+    """Spins a node until it is stopped, and then cleans the node up."""
+
+    def __init__(self, node: ManagedNode, on_end: Callable[[], None]) -> None:
+        super().__init__(target=copy_context().run, args=(self._spin,), name=node.name, daemon=True)
+        self._node = node
+        self._on_end = on_end
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(node)
+        self._is_stopping = False
+        self.has_ended = False
+
+    def stop(self) -> None:
+        self._is_stopping = True
+
+    def _spin(self) -> None:
+        try:
+            while not self._is_stopping:
+                try:
+                    self._executor.spin_once(timeout_sec=_STOP_CHECK_SECONDS)
+                except Exception:
+                    log.exception("A callback failed; carrying on.")
+            self._node.unwind(0)
+        finally:
+            self.has_ended = True
+            self._on_end()

@@ -7,8 +7,11 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager
+from contextvars import copy_context
+from functools import partial
 from typing import Any, Generic, TypeVar
 
+from lsq_ros.nodes.common.priority import PRIORITY, lower_thread_priority
 from lsq_ros.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -57,14 +60,13 @@ class Worker:
 
     def __enter__(self) -> "Worker":
         self._stopping = False
-        self._thread = threading.Thread(target=self._run, name=self._name, daemon=True)
-        self._thread.start()
+        self._start(partial(copy_context().run, self._run))  # The context says which node's log it writes to.
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stopping = True
         self.wake()
-        self._thread.join()
+        self._join()
 
     def wake(self) -> None:
         self._woken.set()
@@ -78,10 +80,20 @@ class Worker:
         self.wake()
         return future
 
+    def _start(self, run: Callable[[], None]) -> None:
+        self._thread = threading.Thread(target=run, name=self._name, daemon=True)
+        self._thread.start()
+
+    def _join(self) -> None:
+        self._thread.join()
+
+    def _wait(self) -> None:
+        self._woken.wait(_IDLE_SECONDS)
+
     def _run(self) -> None:
         last = False
         while not last:
-            self._woken.wait(_IDLE_SECONDS)
+            self._wait()
             self._woken.clear()
             last = self._stopping
             # A later call waits for the next step, which applies the parameters that were set before it.
@@ -95,6 +107,33 @@ class Worker:
                     future.set_result(job())
                 except Exception as error:
                     future.set_exception(error)
+
+
+class BackgroundWorker(Worker):
+    """A worker that begins no step during a scan, and gets the smaller share of a core."""
+
+    def _wait(self) -> None:
+        super()._wait()
+        PRIORITY.give_way()
+
+    def _run(self) -> None:
+        lower_thread_priority()
+        super()._run()
+
+
+class PausableWorker(BackgroundWorker):
+    """A background worker with long steps. It runs in the main thread, where a scan can pause it within a step."""
+
+    def _start(self, run: Callable[[], None]) -> None:
+        self._job = PRIORITY.submit(run)
+        if self._job is None:
+            super()._start(run)
+
+    def _join(self) -> None:
+        if self._job is None:
+            super()._join()
+        elif not self._job.cancel():
+            self._job.result()
 
 
 class Budget:

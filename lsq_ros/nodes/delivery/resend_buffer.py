@@ -2,9 +2,11 @@
 
 import logging
 import sqlite3
+import threading
+from collections import OrderedDict
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lsq_ros.support.errors import InputError
 
@@ -18,6 +20,8 @@ CREATE TABLE IF NOT EXISTS messages (
 );
 """
 
+_Name = tuple[int, int, int]  # Stream, sender and sequence number.
+
 
 class Span(NamedTuple):
     """The sequence numbers held of one sender's stream: from `first` up to, but not including, `end`."""
@@ -29,61 +33,79 @@ class Span(NamedTuple):
 
 
 class ResendBuffer:
-    """Serialised messages, the oldest dropped beyond `limit` bytes. For one thread at a time.
+    """Messages, the oldest dropped beyond `limit` bytes. Any thread may use it.
 
     Acknowledged messages stay too, so that a back-end which restarts without its store can be refilled.
     """
 
     def __init__(self, limit: int, file: str = "") -> None:
         self._limit = limit
-        self._database = _open(file)
+        self._lock = threading.RLock()
+        self._messages = _File(file) if file else _Memory()
         self._acknowledged: dict[tuple[int, int], int] = {}
-        query = "SELECT stream, sender, min(sequence), max(sequence) + 1 FROM messages GROUP BY stream, sender"
-        self._spans = {row[:2]: Span(*row) for row in self._database.execute(query)}
-        self.size = int(self._database.execute("SELECT total(length(data)) FROM messages").fetchone()[0])
+        spans, self.size = self._messages.contents() if isinstance(self._messages, _File) else ([], 0)
+        self._spans = {span[:2]: span for span in spans}
         self.lost = 0
 
     def close(self) -> None:
-        self._database.close()
+        """Releases the file. The unacknowledged messages can still be found, by a back-end in this process."""
+        with self._lock:
+            kept = _Memory()
+            for span in self.spans():
+                first = max(span.first, self._acknowledged.get(span[:2], 0))
+                self._spans[span[:2]] = span._replace(first=min(first, span.end))
+                for sequence in range(first, span.end):
+                    name = (span.stream, span.sender, sequence)
+                    if (message := self._messages.get(name)) is not None:
+                        kept.add(name, message, 0)
+            self._messages.close()
+            self._messages = kept
 
     def spans(self) -> list[Span]:
-        return list(self._spans.values())
+        with self._lock:
+            return list(self._spans.values())
 
     @property
     def unacknowledged(self) -> int:
         """How many of the messages held no back-end is known to have."""
         return sum(max(span.end - max(span.first, self._acknowledged.get(span[:2], 0)), 0) for span in self.spans())
 
-    def add(self, stream: int, sender: int, sequence: int, data: bytes) -> None:
-        """Keeps the next message of a stream."""
+    def add(self, stream: int, sender: int, sequence: int, data: Any, size: int | None = None) -> None:
+        """Keeps the next message of a stream: its bytes or, if there is no file, any object of `size` bytes."""
+        size = len(data) if size is None else size
         try:
-            self._database.execute("INSERT INTO messages VALUES (?, ?, ?, ?)", (stream, sender, sequence, data))
-            first = self._spans[stream, sender].first if (stream, sender) in self._spans else sequence
-            self._spans[stream, sender] = Span(stream, sender, first, sequence + 1)
-            self.size += len(data)
-            while self.size > self._limit:
-                self._drop_oldest()
+            with self._lock:
+                self._messages.add((stream, sender, sequence), data, size)
+                first = self._spans[stream, sender].first if (stream, sender) in self._spans else sequence
+                self._spans[stream, sender] = Span(stream, sender, first, sequence + 1)
+                self.size += size
+                while self.size > self._limit:
+                    self._drop_oldest()
         except sqlite3.Error as error:
             log.error("Cannot write the resend buffer (%s), so a lost message stays lost. Free some space.", error)
 
+    def holds(self, stream: int, sender: int) -> bool:
+        """Whether it has messages of that stream and sender."""
+        return (stream, sender) in self._spans
+
     def acknowledge(self, stream: int, sender: int, complete_before: int) -> bool:
         """Notes a receipt, and says whether it was for this buffer."""
-        if ours := (stream, sender) in self._spans:
+        if ours := self.holds(stream, sender):
             self._acknowledged[stream, sender] = complete_before
         return ours
 
-    def find(self, stream: int, sender: int, sequences: Iterable[int]) -> Iterator[bytes]:
+    def find(self, stream: int, sender: int, sequences: Iterable[int]) -> Iterator[Any]:
         """Those of the messages that are held."""
         span = self._spans.get((stream, sender))
-        query = "SELECT data FROM messages WHERE stream = ? AND sender = ? AND sequence = ?"
         for sequence in sequences:
             if span and span.first <= sequence < span.end:
-                yield from (data for (data,) in self._database.execute(query, (stream, sender, sequence)).fetchall())
+                with self._lock:
+                    message = self._messages.get((stream, sender, sequence))
+                if message is not None:
+                    yield message
 
     def _drop_oldest(self) -> None:
-        query = "SELECT rowid, stream, sender, sequence, length(data) FROM messages ORDER BY rowid LIMIT 1"
-        row, stream, sender, sequence, size = self._database.execute(query).fetchone()
-        self._database.execute("DELETE FROM messages WHERE rowid = ?", (row,))
+        (stream, sender, sequence), size = self._messages.pop_oldest()
         self.size -= size
         span = self._spans[stream, sender]._replace(first=sequence + 1)
         self._spans[stream, sender] = span
@@ -98,8 +120,53 @@ class ResendBuffer:
             )
 
 
-def _open(file: str) -> sqlite3.Connection:
-    path = Path(file).expanduser() if file else ":memory:"
+class _Memory:
+    def __init__(self) -> None:
+        self._messages: OrderedDict[_Name, tuple[Any, int]] = OrderedDict()
+
+    def add(self, name: _Name, message: Any, size: int) -> None:
+        self._messages[name] = (message, size)
+
+    def get(self, name: _Name) -> Any:
+        return self._messages[name][0] if name in self._messages else None
+
+    def pop_oldest(self) -> tuple[_Name, int]:
+        name, (_, size) = self._messages.popitem(last=False)
+        return name, size
+
+    def close(self) -> None:
+        self._messages.clear()
+
+
+class _File:
+    def __init__(self, file: str) -> None:
+        self._database = _open(Path(file).expanduser())
+
+    def contents(self) -> tuple[list[Span], int]:
+        """What an earlier process left, and its size in bytes."""
+        query = "SELECT stream, sender, min(sequence), max(sequence) + 1 FROM messages GROUP BY stream, sender"
+        spans = [Span(*row) for row in self._database.execute(query)]
+        return spans, int(self._database.execute("SELECT total(length(data)) FROM messages").fetchone()[0])
+
+    def add(self, name: _Name, message: bytes, size: int) -> None:
+        self._database.execute("INSERT INTO messages VALUES (?, ?, ?, ?)", (*name, message))
+
+    def get(self, name: _Name) -> bytes | None:
+        query = "SELECT data FROM messages WHERE stream = ? AND sender = ? AND sequence = ?"
+        rows = self._database.execute(query, name).fetchall()
+        return rows[0][0] if rows else None
+
+    def pop_oldest(self) -> tuple[_Name, int]:
+        query = "SELECT rowid, stream, sender, sequence, length(data) FROM messages ORDER BY rowid LIMIT 1"
+        row, stream, sender, sequence, size = self._database.execute(query).fetchone()
+        self._database.execute("DELETE FROM messages WHERE rowid = ?", (row,))
+        return (stream, sender, sequence), size
+
+    def close(self) -> None:
+        self._database.close()
+
+
+def _open(path: Path) -> sqlite3.Connection:
     try:
         database = sqlite3.connect(path, isolation_level=None, check_same_thread=False, timeout=0.0)
         database.execute("PRAGMA locking_mode = EXCLUSIVE")

@@ -1,6 +1,7 @@
 """The node `lsq_frontend`: scans in; odometry, keyframes and constraints out."""
 
 from collections import Counter
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -13,8 +14,10 @@ from lsq_ros.nodes.common.conversions import packed, to_header, to_pose
 from lsq_ros.nodes.common.floor import base_height
 from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
+from lsq_ros.nodes.common.priority import PRIORITY
 from lsq_ros.nodes.common.process import run
 from lsq_ros.nodes.common.worker import Worker
+from lsq_ros.nodes.delivery.handover import Handover
 from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe, to_observation
 from lsq_ros.nodes.delivery.sender import Sender
 from lsq_ros.nodes.frontend.odometry_topics import OdometryTopics
@@ -38,6 +41,11 @@ class FrontendNode(ManagedNode):
         *("ros.outbox_megabytes", "ros.outbox_file", "ros.odom_topic"),
     )
 
+    def __init__(self, handover: Handover | None = None) -> None:
+        """`handover` is shared with a back-end in the same process."""
+        super().__init__()
+        self._handover = handover
+
     def configure(self) -> None:
         config = self.config
         self._applied = config
@@ -52,7 +60,7 @@ class FrontendNode(ManagedNode):
         self._feed = ScanFeed(self, self._worker.wake)
         self._odometry = OdometryTopics(self, self._feed.odom_link)
         self._tracking = self.publisher(Tracking, "~/tracking", qos.reliable(100))
-        self._sender = Sender(self) if config.ros.backend else None
+        self._sender = Sender(self, self._handover) if config.ros.backend else None
         self.scope.callback(self._send_last_keyframe)
 
     def activate(self) -> None:
@@ -89,6 +97,19 @@ class FrontendNode(ManagedNode):
 
     def _step(self) -> None:
         self._apply_parameters()
+        results: list[FrontendResult] = []
+        try:
+            with PRIORITY.scan() if self._feed.has_scans else nullcontext():
+                self._take_input(results)
+        finally:
+            for result in results:
+                self._send_records(result)
+        if self._feed.wakes_on_samples:
+            self._publish_between_scans()
+        if self._sender:
+            self._sender.step()
+
+    def _take_input(self, results: list[FrontendResult]) -> None:
         for event in self._feed.poll():
             if isinstance(event, ImuMeasurement):
                 self._frontend.add_imu(event)
@@ -99,13 +120,9 @@ class FrontendNode(ManagedNode):
             elif isinstance(event, DroppedScan):
                 self._refuse(*event)
             else:
-                self._process(event)
-        if self._feed.wakes_on_samples:
-            self._publish_between_scans()
-        if self._sender:
-            self._sender.step()
+                results.append(self._process(event))
 
-    def _process(self, ready: ReadyScan) -> None:
+    def _process(self, ready: ReadyScan) -> FrontendResult:
         self._apply_parameters()  # One step may release many scans, and a change must act from the next of them.
         result = self._frontend.process(*ready)
         if result.status == "refused":
@@ -116,7 +133,7 @@ class FrontendNode(ManagedNode):
                 self._start_height = base_height(self._feed.transforms, self._base_frame, result.stamp)
             result = self._above_floor(result)
             self._publish(result)
-        self._send_records(result)
+        return result
 
     def _above_floor(self, result: FrontendResult) -> FrontendResult:
         """The estimator's odom frame begins at the base. The one that we publish begins on the floor below it."""

@@ -89,6 +89,11 @@ class ScanFeed:
         problems = [self._waiting_for if stalled else "", *(each.problem for each in self._subscriptions)]
         return next(filter(None, problems), "")
 
+    @property
+    def has_scans(self) -> bool:
+        """Whether the next `poll` may release a scan."""
+        return bool(len(self.scans) or self._waiting_for)
+
     def reconfigure(self, config: Config) -> None:
         self._gate.config = config.input
 

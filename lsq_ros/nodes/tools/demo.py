@@ -1,4 +1,4 @@
-"""The demo through both nodes, each a process of its own, over DDS on this machine."""
+"""The demo through both nodes, over DDS on this machine."""
 
 import tempfile
 import time
@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray
+from lifecycle_msgs.msg import Transition
+from lifecycle_msgs.srv import ChangeState
 
 from lsq_ros.config import Config
 from lsq_ros.evaluation.run import ScanRecord
@@ -40,9 +42,10 @@ def run_demo(simulation: Simulation, config: Config, output: Path, progress: Cal
         settings = config.flat() | wiring | {"input.imu_topic": "imu" if simulation.gyro else ""}
         settings |= {"input.tag_frames": "auto"} if simulation.tags else {}
         settings |= {"input.gnss_topic": "gps/fix"} if simulation.gnss else {}
-        peer.watched = [stack.enter_context(NodeProcess(kind, settings)) for kind in ("backend", "frontend")]
+        kinds = ["slam"] if config.ros.single_process else ["backend", "frontend"]
+        peer.watched = [stack.enter_context(NodeProcess(kind, settings)) for kind in kinds]
         scans = drive(peer, SimulatedRobot(peer.node, simulation), progress)
-        peer.watched.pop().stop()  # The front-end sends its last keyframe as it ends.
+        finish_frontend(peer)
         pipeline = stack.enter_context(closing(RemotePipeline(config, save_settled_map(peer, Path(folder)), scans)))
         covariance = peer.call(GetCovariance, "lsq_backend/get_covariance")
         run = conclude(simulation, pipeline, simulation.truth, time.monotonic() - started, interrupted=False)
@@ -92,6 +95,12 @@ def drive(peer: Peer, robot: SimulatedRobot, progress: Callable[[], None] = lamb
         progress()
     peer.wait_for(lambda: len(reports) >= robot.simulation.count, "odometry")
     return [report for report in reports if report.status != Tracking.STATUS_REFUSED]
+
+
+def finish_frontend(peer: Peer) -> None:
+    """Cleans the front-end up, upon which it sends its last keyframe."""
+    for label in ("deactivate", "cleanup"):
+        peer.call(ChangeState, "lsq_frontend/change_state", transition=Transition(label=label))
 
 
 def diagnostics(peer: Peer, node: str) -> dict[str, str]:

@@ -13,6 +13,7 @@ from typing import Any
 
 from lsq_ros.config import Config
 from lsq_ros.config.files import OtherNodesError, read_file
+from lsq_ros.config.layers import preset_values
 from lsq_ros.config.schema import read_values
 from lsq_ros.config.settings import Value
 from lsq_ros.support.errors import InputError
@@ -31,7 +32,8 @@ def resolve(
 ) -> dict[str, Any]:
     """Layers `defaults` < `file` < `values`, and completes them from a recording.
 
-    A shared file may hold nothing for our nodes. The result has the typed `values`, and the file's `use_sim_time`.
+    A shared file may hold nothing for our nodes. The result has the typed `values`, the file's `use_sim_time`,
+    and `single_process`, which a preset may have chosen.
     """
     resolved = read_values(defaults or {})
     use_sim_time = False
@@ -46,7 +48,8 @@ def resolve(
     resolved |= read_values(values)
     if recording:
         resolved |= _recording_settings(recording, Config().with_values(resolved))
-    return {"values": resolved, "use_sim_time": use_sim_time}
+    single_process = (preset_values(str(resolved.get("ros.preset", ""))) | resolved).get("ros.single_process", False)
+    return {"values": resolved, "use_sim_time": use_sim_time, "single_process": single_process}
 
 
 def _recording_settings(path: str, config: Config) -> dict[str, Value]:

@@ -19,7 +19,7 @@ _EXIT_SECONDS = 60.0  # For a node to write its store after SIGINT.
 
 
 class NodeProcess(subprocess.Popen[bytes]):
-    """The "frontend" or the "backend" in a process of its own. `wrapper` is a command to run it under."""
+    """The "frontend", the "backend" or, as "slam", both in a process. `wrapper` is a command to run it under."""
 
     def __init__(
         self,
