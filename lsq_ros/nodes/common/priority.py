@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future
 from contextlib import contextmanager, suppress
-from queue import Empty, SimpleQueue
+from queue import Empty, Queue
 
 _PAUSE_SIGNAL = signal.SIGURG  # Ignored by default, and it is only simulated: no system call is interrupted.
 _MAX_PAUSE_SECONDS = 0.1  # The paused thread may hold a lock that the scan needs, such as that of an import.
@@ -30,7 +30,8 @@ class Priority:
 
     def __init__(self) -> None:
         self._scan = threading.Lock()
-        self._jobs: SimpleQueue[tuple[Callable[[], None], Future[None]]] = SimpleQueue()
+        # Not a SimpleQueue, whose `get` waits for ever if its timeout passes during a signal handler.
+        self._jobs: Queue[tuple[Callable[[], None], Future[None]]] = Queue()
         self._next_pause = 0.0
         self._is_lent = False
 
@@ -42,13 +43,15 @@ class Priority:
     def serve(self, needed: Callable[[], bool]) -> None:
         """In the main thread: runs the jobs that are submitted, for as long as it is needed."""
         while needed():
-            with suppress(Empty):
+            try:
                 job, done = self._jobs.get(timeout=_POLL_SECONDS)
-                if done.set_running_or_notify_cancel():
-                    try:
-                        job()
-                    finally:
-                        done.set_result(None)
+            except Empty:
+                continue
+            if done.set_running_or_notify_cancel():
+                try:
+                    job()
+                finally:
+                    done.set_result(None)
 
     def submit(self, job: Callable[[], None]) -> "Future[None] | None":
         """Has the main thread run a job. None if the program has other uses for that thread."""
