@@ -145,7 +145,7 @@ def test_diagnostics_count_the_work(run):
     back = run.bench.diagnosed("backend", bool)
     assert int(back["keyframes"]) == len(run.graph.variables) and float(back["chi2"]) < 1e-6
     for kind in ("frontend", "backend"):
-        assert run.bench.log(kind).index("Compiling with numba") < run.bench.log(kind).index("Active")
+        assert run.bench.log(kind).index("compiled functions are ready") < run.bench.log(kind).index("Active")
 
 
 def test_every_setting_of_a_node_is_a_described_parameter(run):
