@@ -3,7 +3,7 @@
 import numpy as np
 
 from lsq_ros.solver import Factor, Variable
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 
 class Prior(Factor):
@@ -34,5 +34,5 @@ class RandomWalk(Factor):
 
 def _difference(kind: type[Variable], values: Floats, origin: Floats) -> tuple[Floats, Floats]:
     if kind.is_vector():
-        return values - origin, np.eye(kind.dim)[None].repeat(len(values), axis=0)
+        return values - origin, identity(kind.dim)[None].repeat(len(values), axis=0)
     return kind.local_coordinates(values, origin)

@@ -7,11 +7,11 @@ from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry.scalar import add_scaled, compose, cross, inverse, pose_at, rotate
 from lsq_ros.geometry.scalar_so3 import inverse_right_jacobian_times, log_rotation, scaled, unit_axis
 from lsq_ros.solver import Factor, Variable
+from lsq_ros.solver.model.products import plain
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.jit import compiled
 
-_PLANAR_AXES = [0, 1, 5]
-_BY_JITTERS = np.hstack([-np.eye(3), np.eye(3)])
+_IDENTITY = np.eye(6)
 
 
 class Twist(Variable):
@@ -42,7 +42,7 @@ class Kinematics(Factor):
 
     def linearize(self, before: Floats, after: Floats, twist: Floats, seconds: Floats) -> tuple[Floats, Floats]:
         step, jacobian = _step(before, after, Twist.dim)
-        jacobian[:, :, 12:] = -seconds[:, :, None] * np.eye(6)
+        jacobian[:, :, 12:] = -seconds[:, :, None] * _IDENTITY
         return step - twist * seconds, jacobian
 
 
@@ -65,18 +65,10 @@ class WheelOdometry(Factor):
         measurement: Floats,
     ) -> tuple[Floats, Floats]:
         step, jacobian = _step(before, after, WheelCalibration.dim + 2 * WheelJitter.dim)
-        step = step[:, _PLANAR_AXES]
-        # The calibration scales the true step. Scaling the measured one would let its noise bias the calibration.
-        excited = step * measurement[:, 3:]
-        by_calibration = np.zeros((len(step), 3, WheelCalibration.dim))
-        by_calibration[:, :2, 0] = excited[:, :2]
-        by_calibration[:, [2, 2, 1], [1, 2, 3]] = excited[:, [2, 0, 2]]
-        gain = np.eye(3) + calibration[:, [0, 0, 1], None] * np.eye(3)
-        gain[:, [2, 1], [0, 2]] = calibration[:, 2:]
-        jacobian = gain @ jacobian[:, _PLANAR_AXES]
-        jacobian[:, :, 12:16] = by_calibration
-        jacobian[:, :, 16:] = _BY_JITTERS
-        return (gain @ step[:, :, None])[:, :, 0] + jitter_after - jitter_before - measurement[:, :3], jacobian
+        error = np.empty((len(step), 3))
+        planar_jacobian = np.empty((len(step), 3, jacobian.shape[2]))
+        _calibrate(step, jacobian, plain(calibration), plain(measurement), error, planar_jacobian)
+        return error + (jitter_after - jitter_before), planar_jacobian
 
 
 class Gyroscope(Factor):
@@ -98,6 +90,35 @@ def _step(before: Floats, after: Floats, more_columns: int) -> tuple[Floats, Flo
     jacobian = np.zeros((len(before), 6, 12 + more_columns))
     _linearize_step(before, after, step, jacobian)
     return step, jacobian
+
+
+@compiled
+def _calibrate(
+    step: Floats, by_poses: Floats, calibration: Floats, measurement: Floats, error: Floats, jacobian: Floats
+) -> None:
+    """From the (n, 6) steps and their Jacobians to those of `WheelOdometry`, whose error still lacks the jitters."""
+    for row in range(len(step)):
+        distance_gain = 1.0 + calibration[row, 0]
+        turn_gain = 1.0 + calibration[row, 1]
+        veer = calibration[row, 2]
+        swing = calibration[row, 3]
+        forward, sideways, turn = step[row, 0], step[row, 1], step[row, 5]
+        error[row, 0] = distance_gain * forward - measurement[row, 0]
+        error[row, 1] = distance_gain * sideways + swing * turn - measurement[row, 1]
+        error[row, 2] = turn_gain * turn + veer * forward - measurement[row, 2]
+        for column in range(jacobian.shape[2]):
+            by_forward = by_poses[row, 0, column]
+            by_turn = by_poses[row, 5, column]
+            jacobian[row, 0, column] = distance_gain * by_forward
+            jacobian[row, 1, column] = distance_gain * by_poses[row, 1, column] + swing * by_turn
+            jacobian[row, 2, column] = turn_gain * by_turn + veer * by_forward
+        # The calibration scales the true step. Scaling the measured one would let its noise bias the calibration.
+        jacobian[row, 0, 12] = jacobian[row, 2, 14] = forward * measurement[row, 3]
+        jacobian[row, 1, 12] = sideways * measurement[row, 4]
+        jacobian[row, 2, 13] = jacobian[row, 1, 15] = turn * measurement[row, 5]
+        for axis in range(3):
+            jacobian[row, axis, 16 + axis] = -1.0
+            jacobian[row, axis, 19 + axis] = 1.0
 
 
 @compiled

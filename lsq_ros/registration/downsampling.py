@@ -2,15 +2,18 @@
 
 import numpy as np
 
-from lsq_ros.registration.voxel_hash import EMPTY, find_slot, key_at, new_table
+from lsq_ros.registration.voxel_hash import EMPTY, find_slot, key_at, new_table, prefetch_slot
+from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.support.arrays import Floats, Ints
-from lsq_ros.support.jit import compiled
+from lsq_ros.support.jit import compiled, compiled_helper
 from lsq_ros.support.threads import run_parts
 
 # Voxels of the first hash table that is tried. It fits in the processor's cache, and holds most scans.
 _FIRST_CAPACITY = 1 << 14
 # Below this many points, handing half to another thread costs more than it saves.
 _MIN_POINTS_FOR_THREADS = 50_000
+# Points whose voxels are found in one vectorised loop. Their keys stay in the first-level cache.
+_BLOCK = 512
 _NO_VALUES = np.zeros(0, np.float32)
 
 
@@ -20,7 +23,7 @@ def _as_cloud(points: Floats) -> Floats:
         cloud = np.zeros((len(points), 3), np.float32)
         cloud[:, :2] = points
         return cloud
-    return np.require(points, np.float32, ["C", "W"])
+    return np.require(points[:, :3], np.float32, ["C", "W"])
 
 
 def voxel_downsample(points: Floats, voxel_size: float) -> Floats:
@@ -88,38 +91,64 @@ def _sum_voxels(
     sums: Floats,
 ) -> int:
     """Sums (x, y, z, time, 1, intensity) by voxel. Returns the number of voxels, or -1 if they do not fit."""
+    keys = np.empty(_BLOCK + 1, np.int64)
+    starts = np.empty(_BLOCK + 1, np.int64)
     count = 0
-    last_key = EMPTY
-    row = 0
-    for index in range(len(points)):
-        x, y, z = np.float64(points[index, 0]), np.float64(points[index, 1]), np.float64(points[index, 2])
-        time = np.float64(times[index]) if len(times) else 0.0
-        if not (nearest < x * x + y * y + z * z < farthest and abs(time) < np.inf):
-            continue
-        # The grid is oblique: noise would split a floor or wall along a cell face into two biased sheets.
-        u, v, w = 0.8 * x + 0.48 * y + 0.36 * z, 0.64 * y - 0.6 * x + 0.48 * z, 0.8 * z - 0.6 * y
-        key = key_at(u * scale, v * scale, w * scale, 0)
-        if key != last_key:
-            last_key = key
+    for first in range(0, len(points), _BLOCK):
+        size = min(_BLOCK, len(points) - first)
+        block = at(points, 3 * first)
+        block_times = at(times, first)
+        _find_keys(block, size, scale, nearest, farthest, at(keys, 0))
+        for index in range(size if len(times) else 0):
+            keys[index] = keys[index] if abs(block_times[index]) < np.inf else EMPTY
+        runs = _find_runs(at(keys, 0), size, at(starts, 0))
+        for run in range(runs):
+            prefetch_slot(table, keys[starts[run]])
+        for run in range(runs):
+            key = keys[starts[run]]
+            if key == EMPTY:
+                continue
             slot = find_slot(table, key)
             if table[slot, 0] == EMPTY:
                 if count == len(sums):
                     return -1
                 table[slot, 0], table[slot, 1] = key, count
-                for column in range(5):
+                for column in range(sums.shape[1]):
                     sums[count, column] = 0.0
-                if intensities is not None:
-                    sums[count, 5] = 0.0
                 count += 1
-            row = table[slot, 1]
-        sums[row, 0] += x
-        sums[row, 1] += y
-        sums[row, 2] += z
-        sums[row, 3] += time
-        sums[row, 4] += 1.0
-        if intensities is not None:
-            sums[row, 5] += intensities[index] if abs(intensities[index]) < np.inf else 0.0
+            row = at(sums, table[slot, 1] * sums.shape[1])
+            for index in range(starts[run], starts[run + 1]):
+                for axis in range(3):
+                    row[axis] += block[3 * index + axis]
+                row[3] += block_times[index] if len(times) else 0.0
+                row[4] += 1.0
+                if intensities is not None:
+                    row[5] += intensities[first + index] if abs(intensities[first + index]) < np.inf else 0.0
     return count
+
+
+@compiled_helper
+def _find_keys(points: Pointer, count: int, scale: float, nearest: float, farthest: float, keys: Pointer) -> None:
+    """Each point's voxel, or `EMPTY` if its squared range is out of bounds."""
+    for index in range(count):
+        x, y, z = np.float64(points[3 * index]), np.float64(points[3 * index + 1]), np.float64(points[3 * index + 2])
+        square = x * x + y * y + z * z
+        # The grid is oblique: noise would split a floor or wall along a cell face into two biased sheets.
+        u, v, w = 0.8 * x + 0.48 * y + 0.36 * z, 0.64 * y - 0.6 * x + 0.48 * z, 0.8 * z - 0.6 * y
+        key = key_at(u * scale, v * scale, w * scale, 0)
+        keys[index] = key if (nearest < square) & (square < farthest) else EMPTY
+
+
+@compiled_helper
+def _find_runs(keys: Pointer, count: int, starts: Pointer) -> int:
+    """Lists where each run of equal keys starts, and then `count`. Returns the number of runs."""
+    starts[0] = 0
+    runs = 1
+    for index in range(1, count):
+        starts[runs] = index
+        runs += keys[index] != keys[index - 1]
+    starts[runs] = count
+    return runs
 
 
 @compiled

@@ -10,7 +10,7 @@ from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.se3_matrix import transform_point, unrotate_vector
 from lsq_ros.registration.surface import Surface
 from lsq_ros.solver import Result
-from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.arrays import Floats, Ints, identity
 from lsq_ros.support.jit import compiled
 
 # A match constrains a motion if the squared cosine between its normal and its displacement exceeds this (72°).
@@ -141,7 +141,7 @@ def with_added_variance(result: RegistrationResult, variances: Floats | float) -
     """The result with these variances, in m², added along its `constrained` directions."""
     assert result.constrained is not None
     twists, coordinates, _ = result.constrained
-    covariance = coordinates @ result.covariance @ coordinates.T + variances * np.eye(len(twists))
+    covariance = coordinates @ result.covariance @ coordinates.T + variances * identity(len(twists))
     information = coordinates.T @ np.linalg.inv(covariance) @ coordinates
     return replace(result, information=information, covariance=twists.T @ covariance @ twists)
 
@@ -202,9 +202,9 @@ def assess(
     if standards.distortion is not None:  # Only its part along the normals can mislead.
         shared += standards.distortion @ sums[1] @ standards.distortion / max(sums[2, 0, 0], 1e-9)
     strong, weak = directions[constrained], directions[~constrained]
-    independent = np.linalg.inv(strong @ H @ strong.T + 1e-9 * np.eye(len(strong)))
+    independent = np.linalg.inv(strong @ H @ strong.T + 1e-9 * identity(len(strong)))
     shifts = gradients[:, axes] @ strong.T @ independent
-    covariance = (typical_chi2 * independent + shifts.T @ shifts) / 2 + shared * np.eye(len(strong))
+    covariance = (typical_chi2 * independent + shifts.T @ shifts) / 2 + shared * identity(len(strong))
     coordinates = strong @ displacement
     support = np.maximum(agreeing, (along_normals - _MIN_MEAN_SQUARED_COSINE) * inliers)
     return RegistrationResult(

@@ -107,6 +107,17 @@ class Solver:
             invalid=invalid,
         )
 
+    def step(self, graph: Solvable) -> BaseProblem:
+        """Takes one iteration at the finest level, with no verdict or callback. Returns the problem, with its H."""
+        problem = self.problem(graph)
+        problem.own_linear_solver = self.linear_solver
+        problem.enter_bounds()
+        problem.prepare(self.kernel_for)
+        before = problem.linearize()
+        if problem.matrix.size:
+            (self.algorithm or ALGORITHMS[self.config.algorithm])().iterate(problem, before, self.config)
+        return problem
+
     def problem(self, graph: Solvable, level: int = 0) -> BaseProblem:
         """The analysis of a graph at a level, made anew only if the graph has changed."""
         self._follow(graph)

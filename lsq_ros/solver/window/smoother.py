@@ -55,6 +55,12 @@ class FixedLagSmoother:
             self._solved = problem, self.graph.structure
         return result
 
+    def step(self) -> None:
+        """Takes one iteration of the solver's algorithm. It reports nothing, and so takes half the time of a solve."""
+        problem = self.solver.step(self.graph)
+        if isinstance(problem, DenseProblem):
+            self._solved = problem, self.graph.structure
+
     def slide(self) -> list[int]:
         """Marginalises the variables that have left the window, and returns their keys."""
         self.stamps = {key: stamp for key, stamp in self.stamps.items() if key in self.graph}

@@ -22,6 +22,8 @@ from lsq_ros.support.threads import run_parts
 
 # About 50 MB.
 _MAX_CELLS = 400_000
+# Arrays are this many times as long as needed, so that they rarely move. Rows never written take no memory.
+_RESERVE = 8
 # Cells are forgotten after this many times the scene scale of travel: closing loops is the back-end's job.
 _KEPT_TRAVEL = 6.0
 # The first sweeps are all added, to average their noise. Later ones are added after a move of so many
@@ -48,6 +50,7 @@ class VoxelMap:
         self._cells = np.empty((0, COLUMNS))
         self._keys = np.empty(0, np.int64)
         self._count = 0
+        self._capacity = 0
         self._sweeps: Counter[str] = Counter()  # By sensor, as is the pose of the last one.
         self._T_last: dict[str, Floats] = {}
         self._travelled = 0.0
@@ -77,7 +80,7 @@ class VoxelMap:
         if sweep.intensities is not None:
             self._intensities.add(sweep, velocity, T_odom_base)
         room = GRIDS * len(sweep.points)
-        if self._count + room > len(self._keys) or self._travelled - self._tidied > sweep.scene_scale:
+        if self._count + room > self._capacity or self._travelled - self._tidied > sweep.scene_scale:
             self._forget(self._travelled - _KEPT_TRAVEL * sweep.scene_scale, room)
         points = se3_matrix.transform(T_odom_base, sweep.deskewed(velocity))
         grid = (sweep.voxel_size, _scale(sweep.voxel_size))
@@ -114,20 +117,23 @@ class VoxelMap:
         ]
 
     def _forget(self, before: float, room: int) -> None:
+        """Drops the cells last seen `before`, and makes room for more. It works in place: the cells are tens of MB."""
         seen = self._cells[: self._count, SEEN]
         kept = np.flatnonzero(seen >= before)
         if len(kept) > _MAX_CELLS:
             kept = np.sort(kept[np.argpartition(seen[kept], -_MAX_CELLS)[-_MAX_CELLS:]])
-        capacity = len(kept) + len(kept) // 4 + room + room // 2
-        table = new_table(capacity)
-        keys = np.empty(capacity, np.int64)
-        cells = np.empty((capacity, COLUMNS))
-        copy_cells(kept, self._keys, self._cells, table, keys, cells)
-        self._table = table
-        self._keys = keys
-        self._cells = cells
-        self._count = len(kept)
+        self._capacity = len(kept) + len(kept) // 4 + room + room // 2
         self._tidied = self._travelled
+        if len(kept) == self._count and self._capacity <= min(len(self._keys), len(self._table) // 2):
+            return
+        old = self._keys, self._cells
+        if self._capacity > len(self._keys):
+            self._keys = np.empty(_RESERVE * self._capacity, np.int64)
+            self._cells = np.empty((len(self._keys), COLUMNS))
+        del self._table
+        self._table = new_table(self._capacity)
+        copy_cells(kept, *old, self._table, self._keys, self._cells)
+        self._count = len(kept)
 
 
 def _scale(voxel_size: float) -> int:

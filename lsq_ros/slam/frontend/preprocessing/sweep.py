@@ -13,7 +13,7 @@ from lsq_ros.geometry.se3_matrix import transform_point
 from lsq_ros.registration.downsampling import spread_indices
 from lsq_ros.registration.target import MIN_POINTS
 from lsq_ros.slam.frontend.preprocessing.colour import ColourView
-from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.arrays import Floats, Ints, identity
 from lsq_ros.support.errors import InputError
 from lsq_ros.support.jit import compiled
 
@@ -56,7 +56,7 @@ class Sweep:
     view: DepthView | None = None
     frame: str = ""
     origin: Floats = field(default_factory=lambda: np.zeros(3))
-    T_middle_stamp: Floats = field(default_factory=lambda: np.eye(4))
+    T_middle_stamp: Floats = field(default_factory=lambda: identity(4))
     by_imu: bool = False
     intensities: Floats | None = None
     axis: Floats = field(default_factory=lambda: np.array([0.0, 0.0, 1.0]))
@@ -106,7 +106,9 @@ class Sweep:
         times = None if self.times is None else self.times[kept]
         sample = spread_indices(len(kept), len(self.sample))
         intensities = None if self.intensities is None else self.intensities[kept]
-        return replace(self, points=self.points[kept], times=times, sample=sample, view=view, intensities=intensities)
+        return replace(
+            self, points=self.points.take(kept, axis=0), times=times, sample=sample, view=view, intensities=intensities
+        )
 
 
 @compiled

@@ -13,7 +13,7 @@ from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.frontend.smoother.forecast import Forecast
 from lsq_ros.slam.frontend.smoother.wheels import AXES
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 # Metres and radians within which an unmeasured direction is held at the prediction.
 _HOLD_SIGMA = np.repeat([0.01, 0.003], 3)
@@ -82,10 +82,10 @@ class Degeneracy:
         persistent = directions * np.maximum(variances, 0.0) @ directions.T * max(self._renewals, 1.0)
         added = projector @ noise @ projector.T + persistent
         if forecast.has_landmarks:  # They stop the covariance from growing, but each step still has their noise.
-            by_poses = projector @ np.hstack([-carry, np.eye(6)])
+            by_poses = projector @ np.hstack([-carry, identity(6)])
             added = added + by_poses @ window.covariance("last pose", "pose") @ by_poses.T
         # A scan that fixes a loose direction corrects, in one step, all the error that has built up along it.
-        regained = (np.eye(6) - projector) @ carry @ before
+        regained = (identity(6) - projector) @ carry @ before
         return added + regained @ last @ regained.T
 
 

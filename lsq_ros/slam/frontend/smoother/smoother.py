@@ -20,7 +20,7 @@ from lsq_ros.slam.frontend.smoother.landmarks import LandmarkTracks
 from lsq_ros.slam.frontend.smoother.motion_model import MotionModel
 from lsq_ros.slam.frontend.smoother.wheels import AXES, WheelModel, WheelStep
 from lsq_ros.slam.frontend.smoother.window import Timing, Window
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 # A wheel step is a jump of the odometry if its chi2 against the motion model exceeds this: 7 standard deviations.
 _MAX_WHEEL_CHI2 = 50.0
@@ -61,7 +61,7 @@ class Smoother:
         self.wheels = WheelModel(config)
         self.inertial = Inertial(config)
         self.landmarks = LandmarkTracks()
-        self.start(np.eye(4), np.zeros(6))
+        self.start(identity(4), np.zeros(6))
 
     def reconfigure(self, config: FrontendConfig) -> None:
         """Takes new settings, and keeps the state."""
@@ -147,9 +147,9 @@ class Smoother:
         If `overruled` is another forecast, its sensors were wrong, and are trusted less from now on.
         """
         window = forecast.window
-        degenerate = np.eye(6)
+        degenerate = identity(6)
         if scan is not None:
-            embed = np.eye(6)[se3_matrix.twist_axes(len(scan.information) == 3)]
+            embed = identity(6)[se3_matrix.twist_axes(len(scan.information) == 3)]
             degenerate = embed.T @ scan.null_space_projector @ embed
             information = embed.T @ forecast.weigh(scan).information @ embed + (len(embed) == 3) * _PLANAR_INFORMATION
             registered = se3_matrix.to_value(scan.T_fixed_moving)
@@ -186,7 +186,7 @@ class Smoother:
             self.start(self.window.T_odom_base, self.window.value("twist"))
             return
         if registered and renewed and degenerate.any() and not self.landmarks:
-            scaling = np.eye(12)
+            scaling = identity(12)
             scaling[:6, :6] -= renewed * degenerate
             self.window.scale_pose_error(scaling[:6, :6], math.sqrt(self._covariance.diagonal()[:6].max()))
             self._covariance = scaling @ self._covariance @ scaling.T

@@ -10,7 +10,7 @@ from lsq_ros.factors.gaussian import Prior, RandomWalk
 from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.solver import DenseGraph, Factor, FixedLagSmoother, Kernel, Solver, SolverConfig, Variable
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 # Metres and radians. It stands in for an exact equality, as does that share of a larger uncertainty.
 # Both are large enough to keep H well conditioned.
@@ -73,7 +73,7 @@ class Window:
 
     def start(self, name: str, kind: type[Variable], value: Any, sigma: Any = _EXACT_SIGMA) -> None:
         """Adds a variable with a prior, whose standard deviation is one number or one for each axis."""
-        self.graph.add_factor(Prior(kind), [self.add(name, kind, value)], value, np.eye(kind.dim) / np.square(sigma))
+        self.graph.add_factor(Prior(kind), [self.add(name, kind, value)], value, identity(kind.dim) / np.square(sigma))
 
     def walk(self, name: str, sigma: Any, change: Floats | None = None, kernel: Kernel | None = None) -> int:
         """Adds the next variable of this name, a random step of `sigma` from the last. Returns its key."""
@@ -81,7 +81,9 @@ class Window:
         kind = self.graph.variable(before).kind
         after = self.add(name, kind, self.graph.value(before))
         expected = np.zeros(kind.dim) if change is None else change
-        self.graph.add_factor(RandomWalk(kind), [before, after], expected, np.eye(kind.dim) / np.square(sigma), kernel)
+        self.graph.add_factor(
+            RandomWalk(kind), [before, after], expected, identity(kind.dim) / np.square(sigma), kernel
+        )
         return after
 
     def forget(self, *names: str) -> None:
@@ -96,13 +98,16 @@ class Window:
         measurement = np.concatenate([value, scaling.ravel()])
         keys = [before, self.add("pose", SE3, value)]
         self.graph.add_factor(
-            _ScaledError(), keys, measurement, np.eye(6) / max(_EXACT_SIGMA, _EXACT_SHARE * sigma) ** 2
+            _ScaledError(), keys, measurement, identity(6) / max(_EXACT_SIGMA, _EXACT_SHARE * sigma) ** 2
         )
 
     def solve(self, iterations: int) -> None:
         """Takes at most this many Gauss-Newton steps."""
         self._smoother.solver = Solver(_gauss_newton(iterations))
-        self._smoother.solve()
+        if iterations == 1:
+            self._smoother.step()
+        else:
+            self._smoother.solve()
 
     def covariance(self, *names: str) -> Floats:
         """The joint covariance of the newest variables of these names."""

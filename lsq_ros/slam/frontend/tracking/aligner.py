@@ -71,7 +71,7 @@ class Aligner:
         return Alignment(filtered, _velocity_to(fused.T_fixed_moving, prediction, alignment, sweep), fused)
 
     def _align_geometry(self, local_map: LocalMap, sweep: Sweep, prediction: Prediction, threshold: float) -> Alignment:
-        points = sweep.points[sweep.sample]
+        points = sweep.points.take(sweep.sample, axis=0)
         times = None if sweep.times is None else sweep.times[sweep.sample]
         scan = estimate_surface(points, 0.0, sweep.planar) if self._method == "plane_to_plane" else Surface(points)
         levels = _LEVELS if threshold > 0.3 * sweep.voxel_size else (_LEVELS[0], _LEVELS[-1])

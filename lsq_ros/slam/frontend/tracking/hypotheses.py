@@ -12,7 +12,7 @@ from lsq_ros.registration.quality import RegistrationResult, without_directions
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
 from lsq_ros.slam.frontend.smoother.forecast import Forecast
 from lsq_ros.slam.frontend.tracking.aligner import Alignment
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 # Costs are in nats. A perfect fit is worth the first for each point, since a few points also fit by chance.
 # It is worth the second at most, since a scan's points err together.
@@ -142,7 +142,7 @@ def search_starts(forecast: Forecast, sweep: Sweep) -> Iterator[Floats]:
     for share in (0.0, forecast.timing.period / forecast.timing.seconds):  # It has stopped, or the stamp is wrong.
         yield forecast.T_odom_last @ se3_matrix.exp(forecast.step * min(share, 2.0))
     # A camera without a mount is its own base, and then turns about its y axis and advances along z.
-    axes = np.eye(3) if sweep.view is None else sweep.view.T_base_camera[:3, [2, 0, 1]]
+    axes = identity(3) if sweep.view is None else sweep.view.T_base_camera[:3, [2, 0, 1]]
     ahead = np.concatenate([axes[:, 0] * _DISTANCE_BASIN * sweep.voxel_size, np.zeros(3)])
     turn = np.concatenate([np.zeros(3), axes[:, 2] * _TURN_BASIN])
     distances, turns = (
@@ -170,5 +170,5 @@ def _innovation_chi2(forecast: Forecast, result: RegistrationResult) -> float:
     """rᵀ (P + Λ⁻¹)⁻¹ r, written so that the scan's information Λ may be singular."""
     innovation, covariance = _innovation(forecast, result)
     information = forecast.weigh(result).information
-    gain = np.linalg.solve(np.eye(len(innovation)) + information @ covariance, information @ innovation)
+    gain = np.linalg.solve(identity(len(innovation)) + information @ covariance, information @ innovation)
     return max(float(innovation @ gain), 0.0)

@@ -9,10 +9,10 @@ from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.slam.frontend.smoother.degeneracy import UNMEASURED_TWIST_SIGMA
 from lsq_ros.slam.frontend.smoother.smoother import Estimate
 from lsq_ros.slam.frontend.tracking.tracker import Track
-from lsq_ros.support.arrays import Floats
+from lsq_ros.support.arrays import Floats, identity
 
 # No pose has a smaller variance. It is also that of a planar robot's height, roll and pitch.
-_MIN_COVARIANCE = 1e-10 * np.eye(6)
+_MIN_COVARIANCE = 1e-10 * identity(6)
 # The standard deviation of a jump to a new local map: a share of the scene scale, and radians.
 _BREAK_DISTANCE = 0.5
 _BREAK_ANGLE = 0.5
@@ -56,10 +56,10 @@ class Uncertainty:
         assert sweep is not None
         jump = np.diag([(_BREAK_DISTANCE * sweep.scene_scale) ** 2] * 3 + [_BREAK_ANGLE**2] * 3)
         if track.lost:
-            return cls(jump, carried, np.eye(6))
+            return cls(jump, carried, identity(6))
         if track.measurement is None or track.registration is None:
-            return cls(_MIN_COVARIANCE, carried, np.eye(6))
-        embed = np.eye(6)[se3_matrix.twist_axes(sweep.planar)]
+            return cls(_MIN_COVARIANCE, carried, identity(6))
+        embed = identity(6)[se3_matrix.twist_axes(sweep.planar)]
         result = track.measurement
         seconds = track.forecast.timing.seconds
         unverified = estimate.unmeasured_twist_covariance * seconds**2 if len(result.degenerate_directions) else None
