@@ -3,6 +3,7 @@
 from collections import Counter
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from diagnostic_msgs.msg import DiagnosticStatus
@@ -24,7 +25,7 @@ from lsq_ros.nodes.frontend.odometry_topics import OdometryTopics
 from lsq_ros.nodes.frontend.scan_feed import ScanFeed
 from lsq_ros.slam.frontend import Frontend, FrontendResult
 from lsq_ros.slam.records import TagObservation
-from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, ReadyScan, WheelMeasurement
+from lsq_ros.slam.scans import DroppedScan, ImuMeasurement, ReadyScan, Scan, WheelMeasurement
 
 
 class FrontendNode(ManagedNode):
@@ -124,16 +125,16 @@ class FrontendNode(ManagedNode):
 
     def _process(self, ready: ReadyScan) -> FrontendResult:
         self._apply_parameters()  # One step may release many scans, and a change must act from the next of them.
-        result = self._frontend.process(*ready)
+        result = self._frontend.process(*ready, on_pose=partial(self._on_pose, ready.scan))
         if result.status == "refused":
             self._refuse(result.stamp, result.reason)
-        else:
-            self._base_frame = frame_name(self.config.input.base_frame) or ready.scan.frame
-            if self._start_height is None and ready.scan.sensor != "pixels":  # Those give poses in a frame of theirs.
-                self._start_height = base_height(self._feed.transforms, self._base_frame, result.stamp)
-            result = self._above_floor(result)
-            self._publish(result)
-        return result
+        return self._above_floor(result)
+
+    def _on_pose(self, scan: Scan, result: FrontendResult) -> None:
+        self._base_frame = frame_name(self.config.input.base_frame) or scan.frame
+        if self._start_height is None and scan.sensor != "pixels":  # Those give poses in a frame of theirs.
+            self._start_height = base_height(self._feed.transforms, self._base_frame, result.stamp)
+        self._publish(self._above_floor(result))
 
     def _above_floor(self, result: FrontendResult) -> FrontendResult:
         """The estimator's odom frame begins at the base. The one that we publish begins on the floor below it."""

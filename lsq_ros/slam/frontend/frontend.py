@@ -2,6 +2,7 @@
 
 import time
 from collections import Counter, defaultdict
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -63,9 +64,17 @@ class Frontend:
         self._start(new_trajectory_id() if trajectory is None else trajectory)
 
     def process(
-        self, scan: Scan, T_base_sensor: Floats | None = None, T_wheel_base: Floats | None = None
+        self,
+        scan: Scan,
+        T_base_sensor: Floats | None = None,
+        T_wheel_base: Floats | None = None,
+        *,
+        on_pose: Callable[[FrontendResult], None] = lambda result: None,
     ) -> FrontendResult:
-        """Tracks a scan, given its 4×4 mount and the wheel odometry at its stamp. A bad scan is refused, not raised."""
+        """Tracks a scan, given its 4×4 mount and the wheel odometry at its stamp. A bad scan is refused, not raised.
+
+        Unless the scan is refused, `on_pose` gets the result sooner: before the local map and the mask are updated.
+        """
         started = time.perf_counter()
         T_base_sensor = _mount(T_base_sensor)
         T_wheel_base = _finite(T_wheel_base)
@@ -84,10 +93,19 @@ class Frontend:
         if not (step.lost or step.skipped):
             self._last = step.scan
             self._landmarks.keep_reflectors(scan.stamp, step.twist)
-            self._learn_mask(whole, step.scan, step.wheel_step)
             if new is NO_KEYFRAME and self._keyframes.is_due(step.scan, self._config):
                 new = self._add_keyframe(step.scan)
-        return self._report(step, new, started)
+        result = self._report(step, new, started)
+
+        try:
+            on_pose(result)
+        finally:
+            started = time.perf_counter()
+            if step.update_map:
+                step.update_map()
+            if not (step.lost or step.skipped):
+                self._learn_mask(whole, step.scan, step.wheel_step)
+        return replace(result, seconds=result.seconds + time.perf_counter() - started)
 
     def add_imu(self, sample: ImuMeasurement) -> None:
         """Takes an IMU's sample. Those up to the end of a sweep should come before its scan."""

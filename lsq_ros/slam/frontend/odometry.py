@@ -1,6 +1,7 @@
 """One trajectory's odometry: each sweep is forecast, registered, smoothed, and added to the local map."""
 
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -46,6 +47,7 @@ class OdometryStep(NamedTuple):
     lost: str = ""
     wheel_step: Floats | None = None
     skipped: bool = False
+    update_map: Callable[[], None] | None = None  # To be called before the next step. The pose need not wait for it.
 
 
 class Odometer:
@@ -95,8 +97,6 @@ class Odometer:
         else:
             track = Track(forecast, forecast.velocity, located, located, surprising=True)
         estimate = smoother.update(track.forecast, track.measurement, track.surprising, overruled=forecast)
-        if located is None:
-            self.tracker.update_map(track, estimate.T_odom_base)
         smoother.slide(registered=track.measurement is not None)
         smoother.wheels.advance(wheels, timing, sweep.middle, T_wheel_base)
         self._monitor.after_scan(timing, None if track.lost else track.registration, reported, wheels is not reported)
@@ -107,7 +107,10 @@ class Odometer:
         state = (sweep, estimate.T_odom_base, track.velocity, uncertainty)
         self._last = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, *state)
         twist = (estimate.twist, estimate.twist_covariance)
-        return OdometryStep(self._last, *twist, track.registration, first, track.lost, _as_twist(wheels))
+        update = partial(self.tracker.update_map, track, estimate.T_odom_base) if located is None else None
+        return OdometryStep(
+            self._last, *twist, track.registration, first, track.lost, _as_twist(wheels), update_map=update
+        )
 
     def predict(self, stamp: int, T_wheel_base: Floats | None) -> Forecast:
         """The state at a stamp at which there is no sweep. Changes nothing."""

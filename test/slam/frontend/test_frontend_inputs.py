@@ -11,6 +11,7 @@ from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import Laser, Lidar, Wheels, simulate
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.geometry.camera import Pinhole
+from lsq_ros.slam.frontend import Frontend
 from lsq_ros.slam.records import trajectory_of
 from lsq_ros.slam.scans import DepthScan, ReadyScan
 
@@ -177,3 +178,17 @@ def test_new_settings_keep_the_trajectory():
     run.results += [run.frontend.process(*scan) for scan in scans[10:]]
     assert set(run.statuses) == {"tracking"}
     assert_follows(run.poses, truth)
+
+
+def test_a_pose_is_reported_before_the_local_map_takes_its_scan():
+    frontend = Frontend(load_config(sensor="lidar3d"))
+    first, second, third = drive()[0][:3]
+    frontend.process(*first)
+    frontend.process(*second)
+    local_map = frontend._odometer.tracker.local_map(frontend._last.sweep)
+    cells = len(local_map)
+    heard = []
+    result = frontend.process(*third, on_pose=lambda early: heard.append((early, len(local_map))))
+    ((early, cells_then),) = heard
+    assert cells == cells_then < len(local_map)
+    assert np.array_equal(early.T_odom_base, result.T_odom_base) and early.seconds < result.seconds
