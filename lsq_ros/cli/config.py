@@ -11,7 +11,6 @@ import typer
 
 from lsq_ros.cli.common import ConfigOption, JsonOption, PresetOption, SetOption, format_table, print_result
 from lsq_ros.config import Config, load_config, save_config, settings
-from lsq_ros.config.editor import editor_page
 from lsq_ros.config.files import to_yaml, yaml_scalar
 from lsq_ros.config.layers import changes
 from lsq_ros.config.slam_toolbox import Conversion, convert_file
@@ -94,6 +93,8 @@ def _edit(loaded: Config, file_name: str, output: Path | None, as_json: bool) ->
         raise InputError(f"With edit, -o names the page, so end it in .html, not {output}. The page saves the YAML.")
     # Not in /tmp, which a browser in a snap or flatpak cannot see.
     page = output or Path("lsq-config.html")
+    from lsq_ros.config.editor import editor_page
+
     with write_atomically(page) as file:
         file.write(editor_page(loaded, file_name))
     print_result({"page": page}, as_json, f"Wrote {page}; open it in a browser.")

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import yaml
-from PIL import Image
 
 from lsq_ros.io.clouds import READERS, read_cloud
 from lsq_ros.io.text import existing_path, read_lines
@@ -113,6 +112,8 @@ def _read_fields(path: Path) -> dict[str, Any]:
 
 def _read_image(image: Path, described_in: Path) -> tuple[Floats, Floats | None]:
     """Each pixel's mean brightness, and its opacity if the image has one; both from 0 to 1."""
+    from PIL import Image
+
     if not os.path.isfile(image):
         raise InputError(f"{described_in} names the image {image}, which does not exist. Correct its `image` line.")
     try:

@@ -17,6 +17,7 @@ from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.scans import DroppedScan, ReadyScan
 from lsq_ros.support.arrays import Floats
 from lsq_ros.support.errors import InputError
+from lsq_ros.support.memory import release_freed_memory
 
 _log = logging.getLogger(__name__)
 
@@ -41,7 +42,9 @@ def replay(
     started = time.perf_counter()
     with closing(Pipeline(config, map_file, T_map_start)) as pipeline, _stop_requests() as stop:
         complete = _feed(source, pipeline, progress, stop)
+        pipeline.frontend.free_local_map()
         pipeline.finish()
+        release_freed_memory()
         if not pipeline.accepted:
             if stop.is_set():
                 raise KeyboardInterrupt

@@ -2,8 +2,9 @@
 
 import base64
 import io
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
@@ -118,19 +119,19 @@ class Page:
     appearance: Floats | None = None  # The colours or intensities of `points`.
 
     def write(self, path: str | Path) -> None:
-        """Renders the page into one file."""
+        """Renders the page into one file, piece by piece: as one string it would take over 40 MB."""
         environment = Environment(loader=PackageLoader(__package__, "assets"), autoescape=True)
         environment.filters["base64"] = _base64
         rows = [(settings()[key], yaml_scalar(value), value) for key, value in self.config.flat().items()]
-        text = environment.get_template("report.html").render(
+        pieces = environment.get_template("report.html").generate(
             page=self,
             data=self._data(),
             settings=[(setting, text, value != setting.default) for setting, text, value in rows],
             version=__version__,
-            plotly=files("plotly").joinpath("package_data/plotly.min.js").read_text(encoding="utf-8"),
+            plotly=_plotly_script(),
         )
         with write_atomically(path) as file:
-            file.write(text)
+            file.writelines(pieces)
 
     def _data(self) -> dict[str, Any]:
         layers = [layer._replace(rows=layer.rows[np.isfinite(layer.rows).all(axis=1)]) for layer in self.layers]
@@ -139,7 +140,7 @@ class Page:
         origin = layers[0].rows[0, :3] if layers else np.zeros(3)
         drawn = np.random.default_rng(0).permutation(len(self.points))[:_MAX_MAP_POINTS]
         return {
-            "points": _quantised((self.points[drawn] - origin) @ self.upright.T),
+            "points": _quantised((self.points[drawn] - origin).astype(np.float32) @ self.upright.T.astype(np.float32)),
             "appearance": None if self.appearance is None or not len(drawn) else _shades(self.appearance[drawn]),
             "grid": None if self.grid is None else _grid_image(self.grid, origin),
             "track": _floats(np.column_stack([self.track[:, 0], (self.track[:, 1:] - origin) @ self.upright.T])),
@@ -162,6 +163,11 @@ def metres(length: float) -> str:
         if length >= size:
             return f"{length / size:.3g} {unit}"
     return f"{length * 1e3:.2g} mm"
+
+
+def _plotly_script() -> Iterator[str]:
+    with files("plotly").joinpath("package_data/plotly.min.js").open(encoding="utf-8") as file:
+        yield from iter(partial(file.read, 1 << 16), "")
 
 
 def _base64(data: bytes) -> str:
@@ -198,7 +204,7 @@ def _quantised(points: Floats) -> dict[str, Any]:
     return {
         "low": low.tolist(),
         "step": step.tolist(),
-        "cells": _base64(np.round((points - low) / step).astype("<u2").tobytes()),
+        "cells": _base64(np.round((points - low) / step).clip(0, 65535).astype("<u2").tobytes()),
     }
 
 

@@ -5,28 +5,25 @@ import logging
 import shutil
 import tempfile
 import weakref
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from typing import Any
-
-import zstandard
+from pkgutil import resolve_name
+from typing import Any, cast
 
 from lsq_ros.io.bags import serialization
-from lsq_ros.io.bags.mcap_file import McapFile
-from lsq_ros.io.bags.ros1_file import Ros1File
-from lsq_ros.io.bags.sqlite_file import SqliteFile
 from lsq_ros.io.bags.storage import Record, Storage, Topic, topic_name
 from lsq_ros.io.text import existing_path, in_natural_order
 from lsq_ros.support.errors import InputError
 
 _log = logging.getLogger(__name__)
 
-_FORMATS: dict[bytes, Callable[[Path], Storage]] = {
-    b"#ROS": Ros1File,
-    b"SQLite format 3": SqliteFile,
-    b"\x89MCAP": McapFile,
+# Each format's first bytes, and its reader, which is imported only when such a file is opened.
+_FORMATS = {
+    b"#ROS": "lsq_ros.io.bags.ros1_file:Ros1File",
+    b"SQLite format 3": "lsq_ros.io.bags.sqlite_file:SqliteFile",
+    b"\x89MCAP": "lsq_ros.io.bags.mcap_file:McapFile",
 }
 _ENDINGS = (".bag", ".bag.active", ".db3", ".mcap", ".db3.zstd", ".mcap.zstd")
 
@@ -115,7 +112,7 @@ class Bag:
         head = _head(file)
         for magic, storage in _FORMATS.items():
             if head.startswith(magic):
-                return storage(file)
+                return cast(Storage, resolve_name(storage)(file))
         if head.startswith(b"version https://git-lfs"):
             raise InputError(f"{file} is a Git LFS pointer, not the bag itself. Run `git lfs pull`.")
         raise InputError(
@@ -124,6 +121,8 @@ class Bag:
 
     def _unpack(self, file: Path) -> Path:
         """Neither format can be read from a stream, so a file compressed as a whole goes to a temporary folder."""
+        import zstandard
+
         folder = tempfile.mkdtemp(prefix="lsq-bag-")
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         unpacked = Path(folder) / file.stem

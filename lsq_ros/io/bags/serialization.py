@@ -4,15 +4,15 @@ import io
 import struct
 from functools import cache, lru_cache
 from types import SimpleNamespace
-from typing import Any, BinaryIO, cast
+from typing import TYPE_CHECKING, Any, BinaryIO, cast
 
 import numpy as np
-import zstandard
-from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
-from rosbags.typesys.store import Typestore
 
 from lsq_ros.io.bags.storage import Topic, read_bounded
 from lsq_ros.support.errors import InputError
+
+if TYPE_CHECKING:
+    from rosbags.typesys.store import Typestore
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 TF_TYPES = ("tf2_msgs/msg/TFMessage", "tf/msg/tfMessage")
@@ -53,12 +53,16 @@ def to_cdr(topic: Topic, raw: bytes) -> bytes:
 def _decompressed(topic: Topic, raw: bytes) -> bytes:
     """Unpacks a message that was compressed singly. CDR starts with a zero byte, so zstd's magic is unambiguous."""
     if topic.encoding == "cdr" and raw[:4] == ZSTD_MAGIC:
+        import zstandard
+
         return read_bounded(cast(BinaryIO, zstandard.ZstdDecompressor().stream_reader(io.BytesIO(raw))))
     return raw
 
 
 @cache
-def _standard_store(encoding: str) -> Typestore:
+def _standard_store(encoding: str) -> "Typestore":
+    from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
     if encoding not in ("cdr", "ros1"):
         raise InputError(
             f"The bag's messages are encoded as {encoding!r}. Only ROS 1 and ROS 2 (CDR) messages are read."
@@ -70,7 +74,9 @@ def _standard_store(encoding: str) -> Typestore:
 
 
 @lru_cache(maxsize=64)
-def _store(encoding: str, message_type: str, definition: str) -> Typestore:
+def _store(encoding: str, message_type: str, definition: str) -> "Typestore":
+    from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_typestore
+
     standard = _standard_store(encoding)
     if message_type in standard.types:
         return standard

@@ -12,7 +12,6 @@ from lsq_ros.io.clouds import has_cloud_suffix, read_cloud, read_fields
 from lsq_ros.io.inspection.findings import Findings
 from lsq_ros.io.text import read_lines
 from lsq_ros.io.trajectories import Relations, read_truth
-from lsq_ros.slam.backend.storage.store_format import APPLICATION_ID
 from lsq_ros.slam.records import INDEX_BITS
 
 _CARMEN_WORDS = {"FLASER", "ROBOTLASER1", "RAWLASER1", "ODOM", "PARAM"}
@@ -20,11 +19,17 @@ _CARMEN_WORDS = {"FLASER", "ROBOTLASER1", "RAWLASER1", "ODOM", "PARAM"}
 _SNIFFED_LINES = 200
 
 
+def _is_our_database(head: bytes) -> bool:
+    from lsq_ros.slam.backend.storage.store_format import APPLICATION_ID
+
+    return head[68:] == APPLICATION_ID.to_bytes(4, "big")
+
+
 def kind_of_file(path: Path) -> str | None:
     """One of store, cloud, graph and truth; None for a recording."""
     with open(path, "rb") as file:
         head = file.read(72)
-    if head[68:] == APPLICATION_ID.to_bytes(4, "big") or path.suffix.lower() == ".lsq":
+    if path.suffix.lower() == ".lsq" or (head.startswith(b"SQLite") and _is_our_database(head)):
         return "store"
     if has_cloud_suffix(path):
         return "cloud"

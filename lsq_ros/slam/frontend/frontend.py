@@ -158,6 +158,10 @@ class Frontend:
             result, keyframe=keyframe, constraints=constraints, observations=self._observations(keyframe), **reference
         )
 
+    def free_local_map(self) -> None:
+        """Gives up the local map's memory, after the last scan."""
+        self._odometer.tracker.forget_maps()
+
     def _start(self, trajectory: int) -> None:
         self._odometer = Odometer(self._config, self._smoother, self._monitor, self.counts)
         self._keyframes = KeyframeChain(trajectory, self._robot)

@@ -103,6 +103,11 @@ class Tracker:
         self._sensors.clear()
         self._sensors[sweep.frame].last_view = LastView(sweep, velocity, T_odom_base)
 
+    def forget_maps(self) -> None:
+        """Frees the local maps. The next sweep would start a new one."""
+        self._maps = {}
+        self._spare = None
+
     def track(self, forecast: Forecast, without_sensors: Callable[[], Forecast]) -> Track:
         """Registers the forecast's sweep. `without_sensors` gives the forecast of the motion model alone."""
         sweep = _sweep_of(forecast)
