@@ -37,6 +37,7 @@ class BackendNode(ManagedNode):
     """One worker thread owns the `Backend`. A second answers queries from a snapshot, and the executor sends tf."""
 
     name = "lsq_backend"
+    gives_way = True
     live_settings = (
         *("backend", "loop", "map", "solver"),
         *("ros.publish_map_tf", "ros.transform_rate", "ros.transform_tolerance"),

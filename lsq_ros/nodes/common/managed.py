@@ -1,6 +1,5 @@
 """The base of both nodes: a lifecycle node with the schema's parameters and diagnostics."""
 
-import gc
 import logging
 import time
 from collections.abc import Callable
@@ -43,6 +42,7 @@ class ManagedNode(LifecycleNode):
     """
 
     name: ClassVar[str]
+    gives_way: ClassVar[bool] = False  # Whether its callbacks wait for a scan of a front-end in the same process.
     # Keys or whole sections. Live settings act at once; wiring settings are read when the node is configured.
     live_settings: ClassVar[tuple[str, ...]]
     wiring_settings: ClassVar[tuple[str, ...]]
@@ -121,15 +121,12 @@ class ManagedNode(LifecycleNode):
         return timer
 
     def compile(self, part: str) -> None:
-        """Compiles or loads the numba functions of a part of the package, so that no input has to wait for them."""
+        """Compiles the numba functions of a part of the package unless they are cached, so that no input waits."""
         if self._compiled:
             return
         started = time.monotonic()
         ensure_compiled(part)
         self._compiled = True
-        # numba leaves so many objects that each full collection would hold up a scan by tens of milliseconds.
-        gc.collect()
-        gc.freeze()
         log.info("The compiled functions are ready after %.1f s.", time.monotonic() - started)
 
     def on_configure(self, state: object) -> TransitionCallbackReturn:

@@ -32,12 +32,12 @@ class Priority:
         self._scan = threading.Lock()
         # Not a SimpleQueue, whose `get` waits for ever if its timeout passes during a signal handler.
         self._jobs: Queue[tuple[Callable[[], None], Future[None]]] = Queue()
-        self._next_pause = 0.0
+        self._thread = threading.local()
         self._is_lent = False
 
     def lend_main_thread(self) -> None:
         """In the main thread, which must go on to call `serve`."""
-        signal.signal(_PAUSE_SIGNAL, self._pause)
+        signal.signal(_PAUSE_SIGNAL, lambda *_: self.give_way())
         self._is_lent = True
 
     def serve(self, needed: Callable[[], bool]) -> None:
@@ -76,19 +76,17 @@ class Priority:
                     gc.enable()
 
     def give_way(self) -> None:
-        """Waits for the end of the scan that is under way, if one is."""
-        if self._scan.acquire(timeout=_MAX_PAUSE_SECONDS):
-            self._scan.release()
-
-    def _pause(self, *_: object) -> None:
+        """Waits for the end of the scan that is under way, unless the calling thread has not had its share of time."""
         started = time.monotonic()
-        if started >= self._next_pause:
-            self._next_pause = float("inf")  # A handler can be interrupted too.
-            try:
-                self.give_way()
-            finally:
-                now = time.monotonic()
-                self._next_pause = now + (now - started) * _MIN_BACKGROUND_SHARE / (1 - _MIN_BACKGROUND_SHARE)
+        if not self._scan.locked() or started < getattr(self._thread, "next_pause", 0.0):
+            return
+        self._thread.next_pause = float("inf")  # A signal handler can be interrupted too.
+        try:
+            if self._scan.acquire(timeout=_MAX_PAUSE_SECONDS):
+                self._scan.release()
+        finally:
+            now = time.monotonic()
+            self._thread.next_pause = now + (now - started) * _MIN_BACKGROUND_SHARE / (1 - _MIN_BACKGROUND_SHARE)
 
 
 def lower_thread_priority() -> None:

@@ -1,5 +1,6 @@
 """Nodes as a process: logging to rosout, spinning, and a clean exit on a signal."""
 
+import gc
 import logging
 import signal
 import sys
@@ -8,12 +9,14 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from contextvars import copy_context
+from typing import Any
 
 import rclpy
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.lifecycle import TransitionCallbackReturn
 from rclpy.signals import SignalHandlerOptions
 
+from lsq_ros.nodes.common.allocator import tune_allocator
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.priority import PRIORITY
 from lsq_ros.nodes.common.rosout import RosLog
@@ -31,6 +34,7 @@ def run(*makers: Callable[[], ManagedNode]) -> int:
 
     They start and stop in the order given, so a front-end neither waits for its back-end nor outlives it.
     """
+    tune_allocator()
     # rclpy's own handler would end the context before the nodes have sent and stored what they hold.
     rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
     logging.getLogger("lsq_ros").addHandler(RosLog())
@@ -80,6 +84,7 @@ class _Process:
                 return False
         finally:
             self._impatient_at = float("inf")
+        gc.freeze()  # What is imported stays. Searching it for garbage would hold up a scan by tens of milliseconds.
         self._spinners.append(spinner)
         spinner.start()
         return True
@@ -104,6 +109,14 @@ class _Process:
             spinner.stop()
 
 
+class _YieldingExecutor(SingleThreadedExecutor):
+    def wait_for_ready_callbacks(self, *arguments: Any, **options: Any) -> Any:
+        PRIORITY.give_way()  # Building the wait set is most of a callback's cost.
+        ready = super().wait_for_ready_callbacks(*arguments, **options)
+        PRIORITY.give_way()
+        return ready
+
+
 class _Spinner(threading.Thread):
     """Spins a node until it is stopped, and then cleans the node up."""
 
@@ -111,7 +124,7 @@ class _Spinner(threading.Thread):
         super().__init__(target=copy_context().run, args=(self._spin,), name=node.name, daemon=True)
         self._node = node
         self._on_end = on_end
-        self._executor = SingleThreadedExecutor()
+        self._executor = _YieldingExecutor() if node.gives_way else SingleThreadedExecutor()
         self._executor.add_node(node)
         self._is_stopping = False
         self.has_ended = False

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
@@ -11,6 +13,17 @@ _WARNING_PAUSE_SECONDS = 2.0  # A fault that recurs with every scan must not flo
 
 # A node sets this when it is made, and its threads inherit it.
 NODE_LOGGER: ContextVar[Any] = ContextVar("node_logger", default=None)
+_MUTED: ContextVar[bool] = ContextVar("muted", default=False)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Drops what this thread logs of SLAM, for work on made-up input."""
+    token = _MUTED.set(True)
+    try:
+        yield
+    finally:
+        _MUTED.reset(token)
 
 
 class RosLog(logging.Handler):
@@ -21,6 +34,8 @@ class RosLog(logging.Handler):
         self._quiet_until: dict[tuple[str, str, int], float] = {}
 
     def emit(self, record: logging.LogRecord) -> None:
+        if _MUTED.get() and record.name.startswith("lsq_ros.slam"):
+            return
         logger = NODE_LOGGER.get() or get_logger("lsq_ros")
         place = (logger.name, record.pathname, record.lineno)
         now = time.monotonic()

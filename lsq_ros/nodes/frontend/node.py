@@ -22,6 +22,7 @@ from lsq_ros.nodes.delivery.handover import Handover
 from lsq_ros.nodes.delivery.records import STATUSES, to_constraint, to_keyframe, to_observation
 from lsq_ros.nodes.delivery.sender import Sender
 from lsq_ros.nodes.frontend.odometry_topics import OdometryTopics
+from lsq_ros.nodes.frontend.rehearsal import rehearse
 from lsq_ros.nodes.frontend.scan_feed import ScanFeed
 from lsq_ros.slam.frontend import Frontend, FrontendResult
 from lsq_ros.slam.records import TagObservation
@@ -51,6 +52,7 @@ class FrontendNode(ManagedNode):
         config = self.config
         self._applied = config
         self.compile(f"frontend:{config.ros.sensor}")
+        rehearse(config)
         self._frontend = Frontend(config, robot=self.robot_name)
         self._base_frame = frame_name(config.input.base_frame)
         self._health = Health()
