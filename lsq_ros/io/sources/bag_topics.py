@@ -4,10 +4,11 @@ import re
 from os.path import commonprefix
 
 from lsq_ros.io.bags import Bag, Topic
-from lsq_ros.io.bags.serialization import TF_TYPES, is_livox
+from lsq_ros.io.bags.serialization import TF_TYPES
 from lsq_ros.io.bags.storage import topic_name
 from lsq_ros.io.colour_topics import camera_info_beside, choose_colour
 from lsq_ros.io.messages.depth import is_depth_encoding
+from lsq_ros.io.messages.livox import is_livox
 from lsq_ros.slam.scans import Sensor
 from lsq_ros.support.errors import InputError
 

@@ -1,5 +1,7 @@
 """What travels from a front-end to a back-end, to and from messages."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from lsq_ros import msg
@@ -9,14 +11,16 @@ from lsq_ros.io.messages.observations import OBSERVATION_KINDS, matrix_of, name_
 from lsq_ros.io.messages.point_fields import fields_of
 from lsq_ros.nodes.common.conversions import packed, to_header, to_pose, to_shaded_cloud, to_time
 from lsq_ros.slam.appearance import unpacked
-from lsq_ros.slam.backend.storage.sequences import Stream
 from lsq_ros.slam.records import Constraint, ConstraintKind, Keyframe, Observation
 from lsq_ros.slam.scans import Sensor
+
+if TYPE_CHECKING:  # A front-end does not import the back-end.
+    from lsq_ros.slam.backend import Stream
 
 # Each in the order of its message's constants. A stream's name is also its topic's.
 SENSORS: tuple[Sensor, ...] = ("lidar3d", "laser2d", "depth", "pixels")
 CONSTRAINT_KINDS: tuple[ConstraintKind, ...] = ("odometry", "loop", "prior", "position", "gravity")
-STREAMS: tuple[Stream, ...] = ("keyframes", "constraints", "observations")
+STREAMS: tuple["Stream", ...] = ("keyframes", "constraints", "observations")
 STATUSES = ("tracking", "degenerate", "lost", "refused")
 
 

@@ -9,8 +9,8 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import CompressedImage, Image, LaserScan, MultiEchoLaserScan, PointCloud2
 
 from lsq_ros.config import Config
-from lsq_ros.io.bags.serialization import is_livox, livox_from_bytes
 from lsq_ros.io.colour_topics import camera_info_beside
+from lsq_ros.io.messages.livox import is_livox, livox_from_bytes
 from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
 from lsq_ros.nodes.common.managed import ManagedNode

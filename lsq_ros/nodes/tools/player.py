@@ -22,7 +22,7 @@ from tf2_msgs.msg import TFMessage
 
 from lsq_ros.geometry.transform_buffer import frame_name
 from lsq_ros.io.bags import Bag, Record, Topic
-from lsq_ros.io.bags.serialization import is_livox
+from lsq_ros.io.messages.livox import is_livox
 from lsq_ros.io.sources.bag_topics import named_topic, sensor_of
 from lsq_ros.msg import LandmarkObservation, PixelCorrespondences
 from lsq_ros.nodes.common import qos
