@@ -9,6 +9,7 @@ import numpy as np
 from lsq_ros.config.solver import SolverConfig
 from lsq_ros.factors.initial.skeleton import Skeleton
 from lsq_ros.solver import Graph, IncrementalSolver
+from lsq_ros.solver.model.variable_store import retract
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.errors import InputError
 
@@ -32,26 +33,15 @@ def feed_pose_by_pose(graph: Graph, config: SolverConfig, progress: Callable[[],
     point_keys = skeleton.point_keys
     if len(pose_keys) + len(point_keys) < len(graph) or not len(pose_keys):
         raise InputError("Only graphs of poses and landmarks of one dimension can be fed pose by pose.")
-    growing = Graph()
-    solver = IncrementalSolver(growing, config)
     arrivals = _Arrivals(graph, skeleton)
-    parents, twists = _predecessors(skeleton)
-    fixed = skeleton.fixed_poses.tolist()
-    given = skeleton.given.poses
+    growing = arrivals.graph
+    solver = IncrementalSolver(growing, config)
     seconds = np.empty(len(pose_keys))
     full_solves = 0
-    newest = given[0]
-    for step, (key, parent) in enumerate(zip(pose_keys[:, None], parents, strict=True)):
+    for step in range(len(pose_keys)):
         started = time.perf_counter()
-        if fixed[step] or parent < 0:
-            start = given[step : step + 1]
-        else:
-            origin = newest if parent == step - 1 else growing.value(pose_keys[parent])
-            start = space.pose.retract(origin[None], twists[step : step + 1])
-        growing.add_variables(space.pose, key, start, fixed[step])
-        arrivals.add(growing, step, start)
+        arrivals.advance(step)
         full_solves += solver.update().full
-        newest = growing.value(key)
         seconds[step] = time.perf_counter() - started
         if progress:
             progress()
@@ -61,46 +51,74 @@ def feed_pose_by_pose(graph: Graph, config: SolverConfig, progress: Callable[[],
 
 
 class _Arrivals:
-    """The landmarks and factors of each step, as slices of arrays that are sorted by step."""
+    """A copy of a graph, whose factors are checked and stored at once, and then stay hidden until their step.
+
+    A solver ignores the variables that no factor uses yet.
+    """
 
     def __init__(self, graph: Graph, skeleton: Skeleton) -> None:
-        self._space = skeleton.space
+        self.graph = Graph()
+        self._space = space = skeleton.space
         count = len(skeleton.pose_keys)
+        given = skeleton.given
+        self.graph.add_variables(space.pose, skeleton.pose_keys, given.poses[:count], skeleton.fixed_poses[:count])
+        parents, twists = _predecessors(skeleton)
+        self._parents = np.where(skeleton.fixed_poses[:count], -1, parents).tolist()
+        self._twists = twists.ravel()
+        self._places = np.arange(count)[:, None] * space.pose.size
+        self._offsets = np.arange(count)[:, None] * space.pose.dim
+
         first_seen = np.full(len(skeleton.point_keys), count)
-        self._factors = []
+        factors = []
         for batch in graph.batches:
             rows = batch.acting(0)
-            is_pose = [kind is self._space.pose for kind in batch.factor.variables]
+            is_pose = [kind is space.pose for kind in batch.factor.variables]
             keys = batch.keys[rows]
             steps = np.searchsorted(skeleton.pose_keys, keys[:, is_pose]).max(axis=1, initial=0)
             np.minimum.at(first_seen, np.searchsorted(skeleton.point_keys, keys[:, np.invert(is_pose)]), steps[:, None])
             order, bounds = _by_step(steps, count)
-            columns = keys[order], batch.measurements[rows[order]], batch.information[rows[order]]
-            self._factors.append((batch.factor, bounds, *columns))
+            if len(rows):
+                factors.append((batch, rows[order], bounds))
+        self._add_points(skeleton, first_seen)
+        self._tables = []
+        for batch, rows, bounds in factors:
+            self.graph.add_factors(batch.factor, batch.keys[rows], batch.measurements[rows], batch.information[rows])
+            self._tables.append((self.graph.batches[-1].table, bounds))
+        for table, _ in self._tables:
+            table.set_length(0)
 
-        order, self._point_bounds = _by_step(first_seen, count)
-        self._point_keys = skeleton.point_keys[order]
-        self._fixed = skeleton.fixed_points[order]
-        self._given = skeleton.given.points[order]
-        seen = self._space.group.untransform(skeleton.given.poses[first_seen], skeleton.given.points[: len(order)])
+    def _add_points(self, skeleton: Skeleton, first_seen: Ints) -> None:
+        """Adds the landmarks that some pose sees, and notes where each lies from the first that does."""
+        given = skeleton.given
+        order, self._point_bounds = _by_step(first_seen, len(skeleton.pose_keys))
+        seen = self._space.group.untransform(given.poses[first_seen], given.points[: len(order)])
         own = skeleton.observations.where(skeleton.observations.target < len(order))
         own = own.where(own.source == first_seen[own.target])
         seen[own.target] = own.value
+        order = order[: self._point_bounds[-1]]
         self._seen = seen[order]
+        self._fixed = skeleton.fixed_points[order]
+        self._first_point = self.graph.store.used
+        if len(order):
+            self.graph.add_variables(self._space.point, skeleton.point_keys[order], given.points[order], self._fixed)
 
-    def add(self, graph: Graph, step: int, pose: Floats) -> None:
-        """Adds what comes with a pose."""
+    def advance(self, step: int) -> None:
+        """Starts a pose and its new landmarks from the current estimate, and shows the factors that it completes."""
+        kind = self._space.pose
+        size = kind.size
+        numbers = self.graph.store.numbers
+        if (parent := self._parents[step]) >= 0:
+            numbers[step * size : (step + 1) * size] = numbers[parent * size : (parent + 1) * size]
+            retract(kind, numbers, numbers, self._places[step], self._twists, self._offsets[step])
         if self._point_bounds[step] < self._point_bounds[step + 1]:
             new = slice(*self._point_bounds[step : step + 2])
-            points = np.where(
-                self._fixed[new, None], self._given[new], self._space.group.transform(pose, self._seen[new])
-            )
-            graph.add_variables(self._space.point, self._point_keys[new], points, self._fixed[new])
-        for factor, bounds, keys, measurements, information in self._factors:
-            first = bounds[step]
-            last = bounds[step + 1]
-            if first < last:
-                graph.add_factors(factor, keys[first:last], measurements[first:last], information[first:last])
+            points = numbers[self._first_point : self.graph.store.used].reshape(self._seen.shape)[new]
+            placed = self._space.group.transform(numbers[None, step * size : (step + 1) * size], self._seen[new])
+            points[:] = np.where(self._fixed[new, None], points, placed)
+        for table, bounds in self._tables:
+            if bounds[step] < bounds[step + 1]:
+                table.set_length(bounds[step + 1])
+        self.graph.structure += 1
 
 
 def _by_step(steps: Ints, count: int) -> tuple[Ints, list[int]]:
@@ -108,7 +126,7 @@ def _by_step(steps: Ints, count: int) -> tuple[Ints, list[int]]:
     return order, np.searchsorted(steps[order], np.arange(count + 1)).tolist()
 
 
-def _predecessors(skeleton: Skeleton) -> tuple[list[int], Floats]:
+def _predecessors(skeleton: Skeleton) -> tuple[Ints, Floats]:
     """For each pose, the latest earlier one that a motion ties it to (or -1), and the twist that leads from there."""
     group = skeleton.space.group
     count = len(skeleton.pose_keys)
@@ -122,4 +140,4 @@ def _predecessors(skeleton: Skeleton) -> tuple[list[int], Floats]:
     twists = np.zeros((count, skeleton.space.pose.dim))
     parents[poses] = earlier[chosen]
     twists[poses] = group.log(motions.value[chosen]) * np.where(motions.target[chosen] == poses, 1.0, -1.0)[:, None]
-    return parents.tolist(), twists
+    return parents, twists

@@ -1,14 +1,17 @@
 """Poses, points and vectors."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from lsq_ros.geometry import scalar, se2, se3, so3
 from lsq_ros.geometry.scalar_so3 import inverse_right_jacobian_times, log_rotation, unit_axis
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.solver.model.products import plain
 from lsq_ros.solver.model.variable import Variable, vector
-from lsq_ros.support.arrays import Differentiable, Floats
-from lsq_ros.support.jit import compiled
+from lsq_ros.support.arrays import Differentiable, Floats, Ints
+from lsq_ros.support.jit import compiled, inlined
 
 __all__ = ["SE2", "SE3", "Point2", "Point3", "vector"]
 
@@ -24,9 +27,11 @@ class SE2(Variable):
 
     @classmethod
     def retract(cls, values: Floats, delta: Floats) -> Floats:
-        moved = np.empty(values.shape)
-        _retract2(values, delta, moved)
-        return moved
+        return _retracted(SE2, values, delta)
+
+    @staticmethod
+    def retract_in_place(*arrays: Any) -> None:
+        _retract2_in_place(*arrays)
 
     @staticmethod
     def boxminus(values: Differentiable, origin: Floats) -> Differentiable:
@@ -56,9 +61,11 @@ class SE3(Variable):
 
     @classmethod
     def retract(cls, values: Floats, delta: Floats) -> Floats:
-        moved = np.empty(values.shape)
-        _retract3(values, delta, moved)
-        return moved
+        return _retracted(SE3, values, delta)
+
+    @staticmethod
+    def retract_in_place(*arrays: Any) -> None:
+        _retract3_in_place(*arrays)
 
     @staticmethod
     def boxminus(values: Differentiable, origin: Floats) -> Differentiable:
@@ -89,31 +96,59 @@ class Point3(Variable):
     dim = 3
 
 
-@compiled
-def _retract2(values: Floats, delta: Floats, moved: Floats) -> None:
-    for row in range(len(values)):
-        half = delta[row, 2] / 2
-        chord = scalar.cos_sin(half)[1] / half if abs(half) > 1e-3 else 1.0 - half * half / 6
-        cos, sin = scalar.cos_sin(values[row, 2] + half)
-        moved[row, 0] = values[row, 0] + chord * (cos * delta[row, 0] - sin * delta[row, 1])
-        moved[row, 1] = values[row, 1] + chord * (sin * delta[row, 0] + cos * delta[row, 1])
-        moved[row, 2] = scalar.wrap(values[row, 2] + delta[row, 2])
+def _retracted(kind: type[SE2 | SE3], values: Floats, delta: Floats) -> Floats:
+    if values.shape[1:] != (kind.size,) or delta.shape != (len(values), kind.dim):
+        raise ValueError(f"values of shape {values.shape} and perturbations of {delta.shape} are no {kind.__name__}")
+    moved = np.empty(values.shape)
+    _retract_rows(plain(values), plain(delta), moved)
+    return moved
 
 
 @compiled
-def _retract3(values: Floats, delta: Floats, moved: Floats) -> None:
+def _retract_rows(values: Floats, delta: Floats, moved: Floats) -> None:
+    size = values.shape[1]
     for row in range(len(values)):
-        t, q = scalar.pose_at(values, row)
-        dt, dq = scalar.exp(
-            (delta[row, 0], delta[row, 1], delta[row, 2]), (delta[row, 3], delta[row, 4], delta[row, 5])
-        )
-        t = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt))
-        q = scalar.compose(q, dq)
-        unit = 1.0 / math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
-        for axis in range(3):
-            moved[row, axis] = t[axis]
-        for axis in range(4):
-            moved[row, 3 + axis] = unit * q[axis]
+        if size == 3:
+            _retract2(at(values, 3 * row), at(delta, 3 * row), at(moved, 3 * row))
+        else:
+            _retract3(at(values, 7 * row), at(delta, 6 * row), at(moved, 7 * row))
+
+
+@compiled
+def _retract2_in_place(source: Floats, target: Floats, places: Ints, step: Floats, offsets: Ints) -> None:
+    for row in range(len(places)):
+        _retract2(at(source, places[row]), at(step, offsets[row]), at(target, places[row]))
+
+
+@compiled
+def _retract3_in_place(source: Floats, target: Floats, places: Ints, step: Floats, offsets: Ints) -> None:
+    for row in range(len(places)):
+        _retract3(at(source, places[row]), at(step, offsets[row]), at(target, places[row]))
+
+
+@inlined
+def _retract2(value: Pointer, delta: Pointer, moved: Pointer) -> None:
+    half = delta[2] / 2
+    squared = half * half
+    # sin(half) / half. The series is exact to rounding below 0.01.
+    chord = scalar.cos_sin(half)[1] / half if squared > 1e-4 else 1.0 - squared / 6 * (1.0 - squared / 20)
+    cos, sin = scalar.cos_sin(value[2] + half)
+    moved[0] = value[0] + chord * (cos * delta[0] - sin * delta[1])
+    moved[1] = value[1] + chord * (sin * delta[0] + cos * delta[1])
+    moved[2] = scalar.wrap(value[2] + delta[2])
+
+
+@inlined
+def _retract3(value: Pointer, delta: Pointer, moved: Pointer) -> None:
+    t, q = scalar.pose_from(value)
+    dt, dq = scalar.exp((delta[0], delta[1], delta[2]), (delta[3], delta[4], delta[5]))
+    t = scalar.add_scaled(t, 1.0, scalar.rotate(q, dt))
+    q = scalar.compose(q, dq)
+    unit = 1.0 / math.sqrt(q[0] * q[0] + q[1] * q[1] + q[2] * q[2] + q[3] * q[3])
+    for axis in range(3):
+        moved[axis] = t[axis]
+    for axis in range(4):
+        moved[3 + axis] = unit * q[axis]
 
 
 @compiled

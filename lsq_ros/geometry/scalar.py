@@ -1,6 +1,7 @@
 """Vectors and quaternions as tuples, for use inside kernels."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -21,6 +22,12 @@ _MAX_REDUCED_ANGLE = 100.0
 def pose_at(poses: Floats, row: int) -> tuple[Vector, Quaternion]:
     """The translation and rotation in a row of an (n, 7) array."""
     return (poses[row, 0], poses[row, 1], poses[row, 2]), (poses[row, 3], poses[row, 4], poses[row, 5], poses[row, 6])
+
+
+@inlined
+def pose_from(pose: Any) -> tuple[Vector, Quaternion]:
+    """The translation and rotation in the seven numbers at a pointer."""
+    return (pose[0], pose[1], pose[2]), (pose[3], pose[4], pose[5], pose[6])
 
 
 @compiled_helper

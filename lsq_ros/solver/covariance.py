@@ -9,7 +9,7 @@ from lsq_ros.solver.linear.choice import automatic_fronts
 from lsq_ros.solver.linear.cholesky import Cholesky
 from lsq_ros.solver.linear.front import HELD, PIVOT_FLOOR
 from lsq_ros.solver.linear.inverse import diagonal_blocks, whiten
-from lsq_ros.solver.linear.multifrontal import Triangle
+from lsq_ros.solver.linear.substitution import Triangle
 from lsq_ros.solver.model.components import ConnectedComponents
 from lsq_ros.solver.model.graph import Graph
 from lsq_ros.solver.model.variable import Status

@@ -2,7 +2,8 @@
 
 from typing import NamedTuple
 
-from lsq_ros.solver.incremental.models import mark_stale
+from lsq_ros.solver.incremental.look_ahead import note_use
+from lsq_ros.solver.incremental.models import mark_stale, model_size
 from lsq_ros.solver.incremental.state import State
 from lsq_ros.solver.model.batch import EVERY_LEVEL, FactorBatch
 from lsq_ros.solver.model.components import ConnectedComponents, join_roots, root_of
@@ -38,28 +39,34 @@ def enter(
     """Enters the rows from `start` on of the graph's batch `index`. Returns the state, which may have grown."""
     factor = batch.factor
     table = batch.table
-    tally = state.tally[0]
-    variable_count = len(store)
-    count = len(table) - start
-    dim = factor.dim
-    scalars = tally["scalars"] + count * dim
-    state = state.with_room(
-        variables=variable_count,
-        stale=variable_count,
-        links=tally["links"] + count * len(factor.variables),
-        factors=tally["factors"] + count,
-        models=tally["models"] + count * (dim + 1) ** 2,
-        theta=store.used,
-        delta=scalars,
-        previous_delta=scalars,
-        diagonal=scalars,
-        scratch=dim,
-    )
-    pieces.reserve(variable_count)
-    known = _Variables(store.key, store.kind, store.dim, store.size, store.place, store.status, store.numbers)
+    pieces.reserve(len(store))
+    known = store.key, store.kind, store.dim, store.size, store.place, store.status, store.numbers
     rows = table.variables, table.enabled, table.levels, table.kernel_codes, table.kernel_widths
-    _enter(state, pieces.above, pieces.anchored, known, index, start, rows, factor.relative, policy.code, policy.width)
+    model = batch.dim, factor.relative, policy.code, policy.width
+    while not _enter(state, pieces.above, pieces.anchored, known, index, start, rows, model):
+        variables, links, factors, models, scalars = _room_needed(state, len(store), table.variables[start:], batch.dim)
+        state = state.with_room(
+            variables=variables,
+            stale=variables,
+            links=links,
+            factors=factors,
+            models=models,
+            theta=len(store.numbers),
+            delta=scalars,
+            previous_delta=scalars,
+            diagonal=scalars,
+            scratch=batch.dim,
+        )
     return state
+
+
+@compiled
+def _room_needed(state: State, variable_count: int, connections: Ints, dim: int) -> tuple[int, int, int, int, int]:
+    """How many variables, links, factors, numbers of models and scalars there are at most with these new factors."""
+    tally = state.tally[0]
+    count = len(connections)
+    models = tally.models + count * model_size(dim)
+    return variable_count, tally.links + connections.size, tally.factors + count, models, tally.scalars + count * dim
 
 
 @compiled_helper
@@ -74,6 +81,7 @@ def _enter_variable(state: State, known: _Variables, index: int) -> None:
     variable.front = -1
     variable.first_link = -1
     tally.scalars += variable.dim
+    tally.kinds = max(tally.kinds, variable.kind + 1)
     for place in range(variable.place, variable.place + variable.size):
         state.theta[place] = known.numbers[place]
 
@@ -83,19 +91,28 @@ def _enter(
     state: State,
     above: Ints,
     anchored: Bools,
-    known: _Variables,
+    columns: tuple[Keys, Ints, Ints, Ints, Ints, Ints, Floats],
     batch: int,
     start: int,
     rows: tuple[Ints, Bools, Ints, Ints, Floats],
-    relative: bool,
-    code: int,
-    width: float,
-) -> None:
+    model: tuple[int, bool, int, float],
+) -> bool:
+    """False, with nothing entered, if the state must grow first."""
+    known = _Variables(*columns)
     tally = state.tally[0]
     variables = state.variables
     links = state.links
     status = known.status
     connections, enabled, levels, codes, widths = rows
+    dim, relative, code, width = model
+    needed = _room_needed(state, len(status), connections[start:], dim)
+    if needed[0] > min(len(variables), len(state.stale)) or needed[1] > len(links) or needed[2] > len(state.factors):
+        return False
+    if needed[3] > len(state.models) or needed[4] > len(state.delta):
+        return False
+    if len(known.numbers) > len(state.theta) or dim > len(state.scratch):
+        return False
+    tally.batches = max(tally.batches, batch + 1)
     for row in range(start, len(connections)):
         acts = enabled[row] and (levels[row] == 0 or levels[row] == EVERY_LEVEL)
         anchors = not relative
@@ -118,8 +135,11 @@ def _enter(
             link = links[tally.links]
             if variable.dim == 0:
                 _enter_variable(state, known, index)
+            note_use(tally, variables, index)
             link.variable = index
             link.factor = tally.factors
+            link.offset = variable.offset
+            link.dim = variable.dim
             link.following = variable.first_link
             variable.first_link = tally.links
             tally.links = tally.links + 1
@@ -133,6 +153,7 @@ def _enter(
                         variables[former].free = 1
                         mark_stale(tally, variables, state.stale, former)
                 root = joined
-        tally.models += (factor.dim + 1) * (factor.dim + 1)
+        tally.models += model_size(dim)
         tally.longest = max(tally.longest, factor.dim)
         tally.factors += 1
+    return True

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from lsq_ros.solver.incremental.groups import Groups, by_batch
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.optimize.robust_kernels import robustify
@@ -93,7 +94,7 @@ def _spread_staleness(state: State) -> None:
 
 
 @compiled
-def relinearize(state: State, numbers: Floats) -> Ints:
+def relinearize(state: State, numbers: Floats) -> Groups:
     """Moves the stale variables' linearisation points to their estimates. Returns the factors that need new models."""
     _spread_staleness(state)
     tally = state.tally[0]
@@ -109,54 +110,69 @@ def relinearize(state: State, numbers: Floats) -> Ints:
     for index in range(len(new)):
         new[index] = tally.modelled + index
     tally.stale = 0
-    return factors_on(state, stale, new)
+    tally.updates += len(new) > 0
+    return by_batch(state, factors_on(state, stale, new))
 
 
-@compiled
-def select(state: State, chosen: Ints, batch: int, arity: int) -> tuple[Ints, Ints, Ints]:
-    """Those of the chosen factors that are in a batch, their rows, and the places of their variables' values."""
-    variables = state.variables
-    factors = state.factors
-    links = state.links
-    count = 0
-    own = np.empty(len(chosen), np.int64)
-    rows = np.empty(len(chosen), np.int64)
-    for index in chosen:
-        if factors[index].batch == batch:
-            own[count] = index
-            rows[count] = factors[index].row
-            count = count + 1
-    places = np.empty((arity, count), np.int64)
-    for index in range(count):
-        for slot in range(arity):
-            places[slot, index] = variables[links[factors[own[index]].first_link + slot].variable].place
-    return own[:count], rows[:count], places
+@inlined
+def model_size(dim: int) -> int:
+    """The numbers in the model of a factor."""
+    return (dim + 1) * (dim + 2) >> 1
+
+
+@inlined
+def model_row(model: Pointer, dim: int, r: int) -> Pointer:
+    """A row of a model, to be indexed by column from `r` to `dim`."""
+    return at(model, r * (2 * dim + 1 - r) >> 1)
 
 
 @inlined
 def _quadratic_form(model: Pointer, x: Pointer, dim: int) -> float:
-    total = model[dim * (dim + 2)]
+    total = model_row(model, dim, dim)[dim]
     for r in range(dim):
-        row = at(model, r * (dim + 1))
-        inner = 2.0 * row[dim]
-        for c in range(dim):
-            inner += row[c] * x[c]
-        total += x[r] * inner
+        row = model_row(model, dim, r)
+        beyond = row[dim]
+        for c in range(r + 1, dim):
+            beyond += row[c] * x[c]
+        total += x[r] * (row[r] * x[r] + 2.0 * beyond)
     return total
 
 
 @inlined
-def _modelled_cost(
-    factor: Record, variables: Records, links: Records, models: Pointer, delta: Pointer, x: Pointer
-) -> float:
-    count = 0
+def _pair_form(model: Pointer, first: Pointer, second: Pointer, dim: int) -> float:
+    """The same for a factor on two variables of one dim. If that is a constant, the loops unroll."""
+    last = 2 * dim
+    total = model_row(model, last, last)[last]
+    for r in range(dim):
+        upper = model_row(model, last, r)
+        lower = model_row(model, last, dim + r)
+        with_first = upper[last] + 0.5 * upper[r] * first[r]
+        with_second = lower[last] + 0.5 * lower[dim + r] * second[r]
+        for c in range(dim):
+            with_first += upper[dim + c] * second[c]
+            if c > r:
+                with_first += upper[c] * first[c]
+                with_second += lower[dim + c] * second[c]
+        total += 2.0 * (first[r] * with_first + second[r] * with_second)
+    return total
+
+
+@inlined
+def _modelled_cost(factor: Record, links: Records, models: Pointer, delta: Pointer, x: Pointer) -> float:
     model = at(models, factor.place)
+    first = links[factor.first_link]
+    if factor.arity == 2 and factor.dim == 2 * first.dim:
+        second = links[factor.first_link + 1]
+        if first.dim == 3:
+            return _pair_form(model, at(delta, first.offset), at(delta, second.offset), 3)
+        if first.dim == 6:
+            return _pair_form(model, at(delta, first.offset), at(delta, second.offset), 6)
+    count = 0
     for link in range(factor.first_link, factor.first_link + factor.arity):
-        variable = variables[links[link].variable]
-        for scalar in range(variable.offset, variable.offset + variable.dim):
+        for scalar in range(links[link].offset, links[link].offset + links[link].dim):
             x[count] = delta[scalar]
             count = count + 1
-    return _quadratic_form(model, x, 6) if count == 6 else _quadratic_form(model, x, count)
+    return _quadratic_form(model, x, count)
 
 
 @compiled
@@ -165,7 +181,6 @@ def store_models(state: State, chosen: Ints, chi2: Floats, H: Floats, b: Floats)
     tally = state.tally[0]
     factors = state.factors
     links = state.links
-    variables = state.variables
     dim = b.shape[1]
     models = at(state.models, 0)
     diagonal = at(state.diagonal, 0)
@@ -176,20 +191,19 @@ def store_models(state: State, chosen: Ints, chi2: Floats, H: Floats, b: Floats)
         r = 0
         cost, weight = robustify(factor.code, factor.width, chi2[index]) if valid else (0.0, 0.0)
         for link in range(factor.first_link, factor.first_link + factor.arity):
-            variable = variables[links[link].variable]
-            for scalar in range(variable.offset, variable.offset + variable.dim):
-                row = at(model, r * (dim + 1))
+            for scalar in range(links[link].offset, links[link].offset + links[link].dim):
+                row = model_row(model, dim, r)
                 source = at(H, (index * dim + r) * dim)
                 diagonal[scalar] -= row[r]
-                for c in range(dim):
+                for c in range(r, dim):
                     row[c] = weight * source[c] if valid else 0.0
                 row[dim] = weight * b[index, r] if valid else 0.0
                 diagonal[scalar] += row[r]
                 r += 1
-        model[dim * (dim + 2)] = cost
+        model_row(model, dim, dim)[dim] = cost
         if chosen[index] >= tally.modelled:
             # What a new factor costs before the step, closely enough to judge the step by.
-            factor.cost = _modelled_cost(factor, variables, links, models, at(state.delta, 0), at(state.scratch, 0))
+            factor.cost = _modelled_cost(factor, links, models, at(state.delta, 0), at(state.scratch, 0))
             factor.chi2 = chi2[index] if valid else 0.0
             tally.cost += factor.cost
             tally.chi2 += factor.chi2
@@ -209,17 +223,21 @@ def store_costs(state: State, chosen: Ints, chi2: Floats, threshold: float) -> N
     delta = at(state.delta, 0)
     x = at(state.scratch, 0)
     largest = tally.chi2
+    chi2_change = cost_change = miss_change = 0.0
     for index in range(len(chosen)):
         factor = factors[chosen[index]]
         valid = math.isfinite(chi2[index])
         cost = robustify(factor.code, factor.width, chi2[index])[0] if valid else factor.cost
-        miss = cost - _modelled_cost(factor, variables, links, models, delta, x) if valid else 0.0
-        tally.chi2 += (chi2[index] if valid else 0.0) - factor.chi2
-        tally.cost += cost - factor.cost
-        tally.miss += miss - factor.miss
+        miss = cost - _modelled_cost(factor, links, models, delta, x) if valid else 0.0
+        chi2_change += (chi2[index] if valid else 0.0) - factor.chi2
+        cost_change += cost - factor.cost
+        miss_change += miss - factor.miss
         factor.chi2 = chi2[index] if valid else 0.0
         factor.cost = cost
         factor.miss = miss
+    tally.chi2 += chi2_change
+    tally.cost += cost_change
+    tally.miss += miss_change
     if largest > 1e6 * max(tally.chi2, 1e-6):
         # The running sums have just lost their digits.
         tally.chi2 = tally.cost = tally.miss = 0.0
@@ -232,19 +250,3 @@ def store_costs(state: State, chosen: Ints, chi2: Floats, threshold: float) -> N
         if abs(factors[index].miss) > threshold * tally.typical:
             for link in range(factors[index].first_link, factors[index].first_link + factors[index].arity):
                 mark_stale(tally, variables, state.stale, links[link].variable)
-
-
-@compiled
-def steps_of(state: State, chosen: Ints, kind: int, dim: int, delta: Floats) -> tuple[Ints, Floats]:
-    """The places, and the rows of `delta`, of those chosen variables that are of one kind."""
-    places = np.empty(len(chosen), np.int64)
-    steps = np.empty((len(chosen), dim))
-    count = 0
-    for index in chosen:
-        variable = state.variables[index]
-        if variable.kind == kind:
-            for axis in range(dim):
-                steps[count, axis] = delta[variable.offset + axis]
-            places[count] = variable.place
-            count = count + 1
-    return places[:count], steps[:count]

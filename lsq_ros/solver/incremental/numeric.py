@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from lsq_ros.solver.incremental.models import factors_on
+from lsq_ros.solver.incremental.groups import Groups, by_batch, by_kind
+from lsq_ros.solver.incremental.models import factors_on, model_row
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.incremental.tree import find_top, graft, has_room
 from lsq_ros.solver.linear.cholesky import NULL_SPACE_DAMPING
-from lsq_ros.solver.linear.front import HELD, clear, eliminate, substitute_back
+from lsq_ros.solver.linear.extend_add import extend_add
+from lsq_ros.solver.linear.front import HELD, clear, eliminate
 from lsq_ros.solver.linear.pointers import Pointer, at
-from lsq_ros.solver.linear.symbolic import analyse
+from lsq_ros.solver.linear.substitution import backward
+from lsq_ros.solver.linear.symbolic import analyse_for_updates
+from lsq_ros.solver.linear.tiles import LANES, dot4
 from lsq_ros.support.arrays import Ints
 from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
@@ -16,36 +20,47 @@ NO_ROOM = -1
 
 
 @compiled
-def renew_top(state: State, changed: Ints, first_new: int, worth_moving: float) -> tuple[Ints, Ints, int]:
+def renew_top(state: State, changed: Ints, first_new: int, worth_moving: float) -> tuple[Groups, Groups, int]:
     """Rebuilds and factorises the fronts that the changed factors reach, and solves.
 
     Returns the variables that moved, the factors affected, and how many variables were eliminated again. That is
     `NO_ROOM` if the state must grow first, and then the tree is as it was.
     """
     top = find_top(state, changed, first_new)
-    fronts = analyse(top.cliques, top.cliques, top.dims, top.stages)
+    fronts = analyse_for_updates(top.cliques, top.dims, top.stages)
     if not has_room(state, fronts):
-        return changed, changed, NO_ROOM
+        return (changed, changed, changed), (changed, changed, changed), NO_ROOM
     graft(state, top, fronts)
     base = state.tally[0].fronts - len(fronts.parents)
     while _factorize(state, base):
         pass
     moved = _propagate(state, base, worth_moving)
-    return moved, factors_on(state, moved, changed), len(top.variables)
+    return by_kind(state, moved), by_batch(state, factors_on(state, moved, changed)), len(top.variables)
 
 
 @compiled_helper
-def _add_model(front: Pointer, side: int, model: Pointer, stride: int, size: int, targets: Pointer) -> None:
-    """Adds the upper triangle of a model, whose order may not be the front's. A negative target is left out."""
+def _add_model(front: Pointer, side: int, model: Pointer, size: int, targets: Pointer) -> None:
+    """Adds a factor's model, whose order may not be the front's. A negative target is left out."""
     for r in range(size):
         down = targets[r]
-        source = at(model, r * stride)
+        source = model_row(model, size - 1, r)
         for c in range(r, size if down >= 0 else 0):
             across = targets[c]
             if across >= 0:
                 front[min(down, across) * side + max(down, across)] += source[c]
                 if across == down and c != r:
                     front[down * side + across] += source[c]
+
+
+@compiled_helper
+def _add_permuted(front: Pointer, side: int, update: Pointer, stride: int, size: int, targets: Pointer) -> None:
+    """As `extend_add`, for an orphan whose separator is now in another order."""
+    for r in range(size):
+        down = targets[r]
+        source = at(update, r * stride)
+        for c in range(r, size):
+            across = targets[c]
+            front[min(down, across) * side + max(down, across)] += source[c]
 
 
 @compiled_helper
@@ -80,7 +95,7 @@ def _factorize(state: State, base: int) -> bool:
     links = state.links
     factors = state.factors
     fronts = state.fronts
-    integers = np.empty(tally.scalars + tally.longest + 1, np.int64)
+    integers = np.empty(tally.scalars + 3 * (tally.longest + 1), np.int64)
     reals = np.empty(tally.longest)
     again = False
     column_of = at(integers, 0)
@@ -106,43 +121,60 @@ def _factorize(state: State, base: int) -> bool:
                     targets[count] = column_of[scalar] if variable.free else -1
                     count = count + 1
             targets[count] = front.width
-            _add_model(square, side, at(state.models, factor.place), count + 1, count + 1, targets)
+            _add_model(square, side, at(state.models, factor.place), count + 1, targets)
             source = factor.following
         source = front.first_child
         while source >= 0:
             child = fronts[source]
             count = child.width - child.height
             scalars = at(state.scalars, child.scalar_start + child.height)
+            ascending = True
+            previous = -1
             for column in range(count):
                 targets[column] = column_of[scalars[column]]
+                ascending &= targets[column] > previous
+                previous = targets[column]
             targets[count] = front.width
             left = at(state.numbers, child.place + child.height * (child.side + 1))
-            _add_model(square, side, left, child.side, count + 1, targets)
+            if ascending:
+                extend_add(square, side, left, child.side, count + 1, targets)
+            else:
+                _add_permuted(square, side, left, child.side, count + 1, targets)
             source = child.sibling
         _damp_deficient(front, variables, members, whole, square, diagonal, False)
         if eliminate(square, front.height, side, diagonal):
             again |= _damp_deficient(front, variables, members, whole, square, diagonal, True)
+        for row in range(front.height):  # `_correct` multiplies whole tiles.
+            below = at(square, row * side + (row & -LANES))
+            for column in range(LANES - 1):
+                below[column] = 0.0 if column < row % LANES else below[column]
     integers[0] = 0
     reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return again
 
 
 @inlined
-def _correct(front: Record, square: Pointer, scalars: Pointer, delta: Pointer, x: Pointer, tolerance: float) -> bool:
-    """Leaves in `x` the correction to the front's pivots, if it would lower the cost by more than `tolerance`."""
-    width = front.width
-    gain = 0.0
-    for column in range(width):
+def _correct(
+    front: Record, square: Pointer, scalars: Pointer, delta: Pointer, x: Pointer, correction: Pointer, tolerance: float
+) -> bool:
+    """Finds the correction to the front's pivots, if it would lower the cost by more than `tolerance`."""
+    height = front.height
+    side = front.side
+    for column in range(side - LANES, side):
+        x[column] = 0.0
+    for column in range(front.width):
         x[column] = delta[scalars[column]]
-    for r in range(front.height):
-        row = at(square, r * front.side)
-        residual = row[width]
-        for column in range(r, width):
-            residual += row[column] * x[column]
-        x[r] = -residual
-        gain += residual * residual
+    x[front.width] = 1.0
+    gain = 0.0
+    for top in range(0, height, LANES):
+        row = at(square, top * side + top)
+        residuals = dot4((row, at(row, side), at(row, 2 * side), at(row, 3 * side)), at(x, top), side - top)
+        for r in range(LANES):
+            residual = residuals[r] if top + r < height else 0.0
+            correction[top + r] = -residual
+            gain += residual * residual
     if gain > tolerance:
-        substitute_back(square, front.height, front.height, front.side, x)
+        backward(square, height, (height + LANES - 1) & -LANES, side, correction)
     return gain > tolerance
 
 
@@ -152,12 +184,15 @@ def _propagate(state: State, base: int, tolerance: float) -> Ints:
     tally = state.tally[0]
     variables = state.variables
     fronts = state.fronts
-    members = state.members
-    delta = state.delta
+    members = at(state.members, 0)
+    delta = at(state.delta, 0)
+    previous_delta = at(state.previous_delta, 0)
     tally.clock += 1
+    clock = tally.clock
     waiting = np.empty(tally.fronts, np.int64)
     moved = np.empty(len(variables), np.int64)
-    x = np.empty(tally.longest)
+    x = np.empty(2 * (tally.longest + LANES))
+    correction = at(x, tally.longest + LANES)
     depth = 0
     count = 0
     for index in range(base, tally.fronts):
@@ -168,19 +203,22 @@ def _propagate(state: State, base: int, tolerance: float) -> Ints:
         depth -= 1
         index = waiting[depth]
         front = fronts[index]
-        disturbed = index >= base
         separator = front.member_start + front.pivot_count
-        for member in range(separator, front.member_start + front.member_count):
-            disturbed = disturbed or variables[members[member]].moved == tally.clock
-        if not disturbed:
+        member = separator
+        end = front.member_start + front.member_count
+        while member < end and variables[members[member]].moved != clock:
+            member += 1
+        if member == end and index < base:
             continue
         scalars = at(state.scalars, front.scalar_start)
-        if _correct(front, at(state.numbers, front.place), scalars, at(delta, 0), at(x, 0), tolerance):
+        if _correct(
+            front, at(state.numbers, front.place), scalars, delta, at(x, 0), correction, tolerance * front.pivot_count
+        ):
             for r in range(front.height):
-                state.previous_delta[scalars[r]] = delta[scalars[r]]
-                delta[scalars[r]] += x[r]
+                previous_delta[scalars[r]] = delta[scalars[r]]
+                delta[scalars[r]] += correction[r]
             for member in range(front.member_start, separator):
-                variables[members[member]].moved = tally.clock
+                variables[members[member]].moved = clock
                 moved[count] = members[member]
                 count = count + 1
         child = front.first_child
@@ -188,4 +226,5 @@ def _propagate(state: State, base: int, tolerance: float) -> Ints:
             waiting[depth] = child
             depth = depth + 1
             child = fronts[child].sibling
+    x[0] = 0.0  # Keeps it alive while pointers into it are in use.
     return moved[:count]

@@ -1,6 +1,6 @@
 """Incremental optimisation of a growing graph, on a tree of fronts as in iSAM2."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from contextlib import nullcontext
 from typing import NamedTuple
 
@@ -10,10 +10,10 @@ from lsq_ros.config.solver import SolverConfig
 from lsq_ros.solver.covariance import Covariance, Factorized
 from lsq_ros.solver.incremental import models, numeric
 from lsq_ros.solver.incremental.entry import enter
+from lsq_ros.solver.incremental.groups import Groups, each_group
 from lsq_ros.solver.incremental.state import empty_state
 from lsq_ros.solver.linear.cholesky import MAX_UNTHREADED_BLAS_ROWS
-from lsq_ros.solver.linear.multifrontal import Triangle
-from lsq_ros.solver.model.batch import Selection
+from lsq_ros.solver.linear.substitution import Triangle
 from lsq_ros.solver.model.components import ConnectedComponents
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.graph import Graph
@@ -28,12 +28,16 @@ from lsq_ros.support.threads import single_threaded_blas
 _MAX_STEPS_PER_UPDATE = 8
 # Satisfied factors that may be put off. Each is evaluated again at every update, so they must be few.
 _MAX_DEFERRED_FACTORS = 8
-# A front is left where it is if moving it would gain less than this share of a typical factor's cost.
-_MIN_GAIN_TO_MOVE = 0.01
+# A front is left where it is if moving it would gain less than this share of a typical factor's cost, per variable.
+_MIN_GAIN_TO_MOVE = 0.007
+# New factors are satisfied if they cost less than this share of a typical factor's cost.
+_MAX_DEFERRED_COST = 0.01
 # The share of the cost by which the linearised factors may be off before the worst are relinearised.
 _MAX_MODEL_ERROR_SHARE = 0.002
 # A step may raise the cost by this many typical factors' costs: stale models do that much.
 _MAX_COST_RISE = 10
+# An update that more than doubles the graph is a full solve, once it adds over this many factors.
+_MIN_FACTORS_TO_SOLVE_IN_FULL = 50
 # From this size a full solve frees tens of megabytes, and takes far longer than returning them does.
 _MIN_VARIABLES_TO_RELEASE = 5000
 _OUT_OF_DATE = -1
@@ -70,9 +74,11 @@ class IncrementalSolver:
 
     def update(self) -> Update:
         """Takes in what has changed since the last update, and leaves the estimate in the graph."""
-        if self._only_a_few_additions() and (chi2 := self._satisfied_chi2()) is not None:
-            return Update(max(float(self._tally["chi2"]), 0.0) + chi2, 0, 0, False)
-        return self._take_in()
+        waiting = self._count_additions()
+        if waiting is not None and 0 < waiting <= _MAX_DEFERRED_FACTORS:
+            if (chi2 := self._satisfied_chi2()) is not None:
+                return Update(self._chi2 + chi2, 0, 0, False)
+        return self._take_in(waiting is not None)
 
     def covariance(self) -> Covariance:
         """Covariances read from the factor at hand, until the next update. Cheap, and good for gating.
@@ -80,21 +86,22 @@ class IncrementalSolver:
         They are those of the linearisation point, with kernels' weights. `Covariance(graph)` is exact.
         """
         if (self._edits, self._structure) != (self.graph.edits, self.graph.structure):
-            self._take_in()
+            self._take_in(self._count_additions() is not None)
         if self._edits == _OUT_OF_DATE:
             return Covariance(self.graph, self._settings)
         state = self._state.with_room(variables=len(self.graph))
         fronts = state.fronts[: self._tally["fronts"]]
         variables = state.variables[: len(self.graph)]
         columns = ("parent", "height", "width", "side", "place", "scalar_start")
-        parents, heights, widths, sides, places, starts = (np.ascontiguousarray(fronts[name]) for name in columns)
+        parents, heights, widths, sides, places, starts = (fronts[name].astype(np.int64) for name in columns)
         U = Triangle(parents, heights, widths, sides, places, starts, state.scalars, state.numbers)
         entered = variables["dim"].nonzero()[0]
         entered = entered[np.argsort(variables["offset"][entered], kind="stable")]
         block_of = np.full(len(variables), -1)
         block_of[entered] = np.where(variables["free"][entered], np.arange(len(entered)), -1)
         self._components.reserve(len(variables))
-        known = Factorized(U, block_of, variables["dim"][entered], variables["front"][entered], self._components)
+        dims, front_of = (variables[name][entered].astype(np.int64) for name in ("dim", "front"))
+        known = Factorized(U, block_of, dims, front_of, self._components)
         return Covariance(self.graph, factorized=known)
 
     def _satisfied_chi2(self) -> float | None:
@@ -104,20 +111,16 @@ class IncrementalSolver:
         """
         batches = self.graph.batches
         chi2 = 0.0
-        if (
-            len(batches) > len(self._entered)
-            or not 0 < sum(map(len, batches)) - sum(self._entered) <= _MAX_DEFERRED_FACTORS
-        ):
+        if len(batches) > len(self._entered):
             return None
         for batch, start in zip(batches, self._entered, strict=True):
-            if start < len(batch):
+            if start < (end := len(batch.table)):
                 if hasattr(batch.factor, "quadratic"):  # Its cost may be zero away from its minimum.
                     return None
-                chi2 += sum(batch.select(slice(start, None)).chi2(self.graph.store.numbers).tolist())
-        return chi2 if chi2 < _MIN_GAIN_TO_MOVE * self._tally["typical"] else None
+                chi2 += sum(batch.chi2(np.arange(start, end), self.graph.store.numbers).tolist())
+        return chi2 if chi2 < self._max_deferred_chi2 else None
 
-    def _take_in(self) -> Update:
-        incremental = self._only_a_few_additions()
+    def _take_in(self, incremental: bool) -> Update:
         self._edits = _OUT_OF_DATE  # It stays so if a factor raises.
         self._refactorized = self._relinearized = 0
         if incremental:
@@ -125,7 +128,13 @@ class IncrementalSolver:
         if not (incremental and self._descend()):
             return self._solve_in_full()
         self._edits = self.graph.edits
-        return Update(max(float(self._tally["chi2"]), 0.0), self._refactorized, self._relinearized, False)
+        self._note_totals()
+        return Update(self._chi2, self._refactorized, self._relinearized, False)
+
+    def _note_totals(self) -> None:
+        """Copies what an update that only defers factors reads: a record's fields are slow to reach from Python."""
+        self._chi2 = max(float(self._tally["chi2"]), 0.0)
+        self._max_deferred_chi2 = _MAX_DEFERRED_COST * float(self._tally["typical"])
 
     def _forget(self) -> None:
         self._settings = Solver(self.config, self.policy)
@@ -133,20 +142,25 @@ class IncrementalSolver:
         self._components = ConnectedComponents()
         self._tally = self._state.tally[0]
         self._entered: list[int] = []
+        self._note_totals()
 
-    def _only_a_few_additions(self) -> bool:
+    def _count_additions(self) -> int | None:
+        """How many factors wait; or None if they are too many for an incremental update, or more has changed."""
         settings = self._settings
-        batches = self.graph.batches
         if self.graph.edits != self._edits or (settings.config, settings.policy) != (self.config, self.policy):
-            return False
+            return None
         known = sum(self._entered)
-        return self._has_lasting_models() and sum(map(len, batches)) <= known + max(known, 50)
+        waiting = sum(map(len, self.graph.batches)) - known
+        return waiting if waiting <= max(known, _MIN_FACTORS_TO_SOLVE_IN_FULL) and self._has_lasting_models() else None
 
     def _has_lasting_models(self) -> bool:
         """Whether the tree can hold the graph. It knows no correspondences, bounds or kernels of a user's own."""
-        if self.graph.store.bounds is not None or not all(kernel.is_built_in for kernel in self.policy.values()):
+        for batch in self.graph.batches:
+            if batch.own_kernels or batch.dense:
+                return False
+        if self.policy and not all(kernel.is_built_in for kernel in self.policy.values()):
             return False
-        return not any(batch.own_kernels or batch.dense for batch in self.graph.batches)
+        return self.graph.store.bounds is None
 
     def _solve_in_full(self) -> Update:
         self._forget()
@@ -161,6 +175,7 @@ class IncrementalSolver:
             self._refactorize(self._renew_models(), self._tally["factors"] - 1, np.inf)
             self._tally["typical"] = max(result.cost / max(result.factors, 1), models.MIN_TYPICAL_COST)
             self._edits = self.graph.edits
+            self._note_totals()
         return Update(result.chi2, len(self.graph), result.factors, True)
 
     def _enter(self) -> None:
@@ -178,7 +193,8 @@ class IncrementalSolver:
         """Steps until the models fit the cost. False, at the best values found, if that takes too long."""
         tally = self._tally
         numbers = self.graph.store.numbers
-        first_new = self._tally["modelled"]
+        batches = self.graph.batches
+        first_new = tally["modelled"]
         ceiling = None
         best = None
         for _ in range(_MAX_STEPS_PER_UPDATE):
@@ -187,8 +203,9 @@ class IncrementalSolver:
             ceiling = ceiling or tally["cost"] + _MAX_COST_RISE * tally["typical"] + 1e-6
             moved, affected = self._refactorize(changed, first_new, _MIN_GAIN_TO_MOVE * tally["typical"])
             self._place(moved, self._state.delta, numbers)
-            for chosen, selection in self._by_batch(affected):
-                models.store_costs(self._state, chosen, selection.chi2(numbers), self.config.relinearize_threshold)
+            for index, chosen, rows in each_group(affected):
+                chi2 = batches[index].chi2(rows, numbers)
+                models.store_costs(self._state, chosen, chi2, self.config.relinearize_threshold)
             if tally["cost"] <= ceiling:
                 ceiling = None
                 best = None
@@ -219,14 +236,15 @@ class IncrementalSolver:
     def _renew_models(self) -> Ints:
         """Linearises the new factors and those on stale variables, and returns them all."""
         state = self._state
-        changed = models.relinearize(state, self.graph.store.numbers)
-        for chosen, selection in self._by_batch(changed):
-            models.store_models(state, chosen, *selection.quadratic(state.theta))
+        groups = models.relinearize(state, self.graph.store.numbers)
+        for index, chosen, rows in each_group(groups):
+            models.store_models(state, chosen, *self.graph.batches[index].quadratic(rows, state.theta))
+        changed = groups[0]
         self._tally["modelled"] = self._tally["factors"]
         self._relinearized += len(changed)
         return changed
 
-    def _refactorize(self, changed: Ints, first_new: int, worth_moving: float) -> tuple[Ints, Ints]:
+    def _refactorize(self, changed: Ints, first_new: int, worth_moving: float) -> tuple[Groups, Groups]:
         """Rebuilds the top of the tree and solves. Returns the variables that moved, and the factors affected."""
         while True:
             with single_threaded_blas() if self._tally["widest"] > MAX_UNTHREADED_BLAS_ROWS else nullcontext():
@@ -237,15 +255,7 @@ class IncrementalSolver:
             names = ("fronts", "members", "scalars", "numbers")
             self._state = self._state.with_room(**{name: self._tally[f"{name}_needed"] for name in names})
 
-    def _place(self, moved: Ints, delta: Floats, numbers: Floats) -> None:
+    def _place(self, moved: Groups, delta: Floats, numbers: Floats) -> None:
         """Writes the estimates of the variables that moved to `numbers`."""
-        for index, kind in enumerate(self.graph.store.kinds if len(moved) else ()):
-            places, steps = models.steps_of(self._state, moved, index, kind.dim, delta)
-            if len(places):
-                retract(kind, self._state.theta, numbers, places, steps)
-
-    def _by_batch(self, factors: Ints) -> Iterator[tuple[Ints, Selection]]:
-        for index, batch in enumerate(self.graph.batches):
-            chosen, rows, places = models.select(self._state, factors, index, len(batch.factor.variables))
-            if len(chosen):
-                yield chosen, Selection(batch, rows, places)
+        for index, places, offsets in each_group(moved):
+            retract(self.graph.store.kinds[index], self._state.theta, numbers, places, delta, offsets)

@@ -12,30 +12,37 @@ Records = NDArray[Any]
 Record = Any
 
 
-def _record(integers: str, reals: str = "") -> np.dtype[Any]:
-    return np.dtype([(name, np.int64) for name in integers.split()] + [(name, np.float64) for name in reals.split()])
+def _record(indices: str, integers: str = "", reals: str = "") -> np.dtype[Any]:
+    """Indices have 32 bits, so that more records fit the cache."""
+    groups = (reals, np.float64), (integers, np.int64), (indices, np.int32)
+    return np.dtype([(name, kind) for names, kind in groups for name in names.split()], align=True)
 
 
-# `dim` is 0 until a factor uses the variable. `seen`, `moved` and `visited` hold the `clock` of a pass.
+# `dim` is 0 until a factor uses the variable. `seen`, `moved` and `visited` hold the `clock` of a pass. `recent` and
+# `expected` hold the update until which it counts as just used by a new factor, or as about to be.
 VARIABLE = _record(
-    "kind dim offset place size free stale deficient front first_link local seen moved", "spread_threshold"
+    "kind dim offset place size free stale deficient front first_link local",
+    "seen moved recent expected",
+    "spread_threshold",
 )
-# A link joins a factor to one of its variables, and is in that variable's list.
-LINK = _record("variable factor following")
-# At `place` is the factor's model [H b; bᵀ cost] about the linearisation point; `cost` is at the estimate,
-# and `miss` is that less what the model says there.
-FACTOR = _record("batch row first_link arity dim place front following code seen", "width chi2 cost miss")
+# A link joins a factor to one of its variables, and is in that variable's list. It repeats where the variable lies in
+# `delta`, which saves the hottest loop a look-up.
+LINK = _record("variable factor following offset dim")
+# At `place` is the factor's model about the linearisation point: the upper triangle of [H b; bᵀ cost], row by row.
+# `cost` is at the estimate, and `miss` is that less what the model says there.
+FACTOR = _record("batch row first_link arity dim front following code", "place seen", "width chi2 cost miss")
 # At `place` is a square of `side` > `width`: the pivots' rows of [U y], then the model that is left on the
 # separator. A removed front has no height.
 FRONT = _record(
-    "parent first_child sibling first_factor member_start pivot_count member_count "
-    "scalar_start height width side place visited"
+    "parent first_child sibling first_factor member_start pivot_count member_count scalar_start height width side",
+    "place visited",
 )
 # How much of each array is in use, or needed. `longest` is the most scalars in one factor or front, `widest` the
 # largest side in the latest top, and `typical` the mean cost of a factor.
 TALLY = _record(
-    "clock longest widest links factors modelled stale models scalars fronts members front_scalars numbers "
-    "live_numbers fronts_needed members_needed scalars_needed numbers_needed",
+    "",
+    "clock updates batches kinds longest widest links factors modelled stale models scalars fronts members "
+    "front_scalars numbers live_numbers fronts_needed members_needed scalars_needed numbers_needed",
     "chi2 cost miss typical",
 )
 

@@ -8,15 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lsq_ros.solver.incremental.state import State
+from lsq_ros.solver.incremental.look_ahead import is_expected, within_reach
+from lsq_ros.solver.incremental.state import Records, State
 from lsq_ros.solver.linear.cliques import Lists, filled
 from lsq_ros.solver.linear.front import padded
 from lsq_ros.solver.linear.pointers import at
 from lsq_ros.solver.linear.symbolic import FrontTree
 from lsq_ros.support.arrays import Floats, Ints
-from lsq_ros.support.jit import compiled_helper
+from lsq_ros.support.jit import compiled_helper, inlined
 
 _padded = compiled_helper(padded)
+# The stages of elimination: the variables of new factors go last, and before them those expected next.
+_OTHER, _EXPECTED, _USED = range(3)
 
 
 class Top(NamedTuple):
@@ -30,33 +33,49 @@ class Top(NamedTuple):
     sources: Ints
 
 
+@inlined
+def _remove_path(fronts: Records, front: int, clock: int, removed: Ints, count: int) -> int:
+    while front >= 0 and fronts[front].visited != clock:
+        fronts[front].visited = clock
+        removed[count] = front
+        count += 1
+        front = fronts[front].parent
+    return count
+
+
 @compiled_helper
-def _mark_removed(state: State, changed: Ints, removed: Ints, top: Ints) -> tuple[int, int]:
-    """Lists the fronts from the changed factors' variables to the root, and the variables not yet in a front."""
-    clock = state.tally[0].clock
+def _mark_removed(state: State, changed: Ints, first_new: int, removed: Ints, top: Ints) -> tuple[int, int]:
+    """Lists the fronts from the changed factors' variables to the root, and the variables not yet in a front.
+
+    The variables that the next factors are expected to use count as changed too.
+    """
+    tally = state.tally[0]
+    variables = state.variables
+    links = state.links
     fronts = state.fronts
+    clock = tally.clock
     removed_count = 0
     count = 0
     for index in changed:
         factor = state.factors[index]
         for link in range(factor.first_link, factor.first_link + factor.arity):
-            variable = state.variables[state.links[link].variable]
+            own = links[link].variable
+            variable = variables[own]
             if variable.free and variable.front < 0 and variable.seen != clock:
                 variable.seen = clock
-                top[count] = state.links[link].variable
+                top[count] = own
                 count += 1
-            front = variable.front
-            while front >= 0 and fronts[front].visited != clock:
-                fronts[front].visited = clock
-                removed[removed_count] = front
-                removed_count = removed_count + 1
-                front = fronts[front].parent
+            removed_count = _remove_path(fronts, variable.front, clock, removed, removed_count)
+            if index >= first_new:
+                for other in within_reach(own, len(variables)):
+                    if is_expected(tally, variables[other]):
+                        removed_count = _remove_path(fronts, variables[other].front, clock, removed, removed_count)
     return removed_count, count
 
 
 @compiled_helper
 def find_top(state: State, changed: Ints, first_new: int) -> Top:
-    """The fronts that the changed factors reach. The variables of new factors will go last."""
+    """The fronts that the changed factors reach."""
     tally = state.tally[0]
     variables = state.variables
     links = state.links
@@ -68,7 +87,7 @@ def find_top(state: State, changed: Ints, first_new: int) -> Top:
     tally.clock += 1
     removed = np.empty(tally.fronts, np.int64)
     top = np.empty(len(variables), np.int64)
-    removed_count, count = _mark_removed(state, changed, removed, top)
+    removed_count, count = _mark_removed(state, changed, first_new, removed, top)
     sources = np.empty(tally.factors + tally.fronts, np.int64)
     source_count = 0
     room = 0
@@ -102,6 +121,7 @@ def find_top(state: State, changed: Ints, first_new: int) -> Top:
     for local in range(count):
         variables[top[local]].local = local
         dims[local] = variables[top[local]].dim
+        stages[local] = _EXPECTED if is_expected(tally, variables[top[local]]) else _OTHER
     starts = filled(source_count + 1, 0)
     items = filled(room, 0)
     end = 0
@@ -119,7 +139,8 @@ def find_top(state: State, changed: Ints, first_new: int) -> Top:
                     items[end] = variable.local
                     last_clique[variable.local] = clique
                     end = end + 1
-                    stages[variable.local] |= sources[clique] >= first_new
+                    if sources[clique] >= first_new:
+                        stages[variable.local] = _USED
         starts[clique + 1] = end
     return Top(removed[:removed_count], top[:count], dims, stages, Lists(starts, items), sources[:source_count])
 

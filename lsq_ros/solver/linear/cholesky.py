@@ -11,7 +11,8 @@ from lsq_ros.solver.linear.block_matrix import BlockMatrix, starts_of
 from lsq_ros.solver.linear.cliques import Lists, cliques_of
 from lsq_ros.solver.linear.conjugate_gradients import conjugate_gradients
 from lsq_ros.solver.linear.front import HELD, INDEFINITE, SINGULAR, SOUND, padded
-from lsq_ros.solver.linear.multifrontal import Triangle, factorize_part, list_scalars, plan_workspace, substitute
+from lsq_ros.solver.linear.multifrontal import factorize_part, list_scalars, plan_workspace
+from lsq_ros.solver.linear.substitution import Triangle, substitute
 from lsq_ros.solver.linear.symbolic import FrontTree, analyse, fill_reducing_order, fronts_in_order
 from lsq_ros.support.arrays import Bools, Floats, Ints
 from lsq_ros.support.threads import run_parts, single_threaded_blas, thread_count

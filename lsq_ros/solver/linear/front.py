@@ -88,14 +88,3 @@ def eliminate(front: Pointer, height: int, side: int, diagonal: Pointer) -> int:
     if done < side:
         dsyrk((LOWER, NO, side - done, height, -1.0, at(front, done), side, 1.0, at(front, done * side + done), side))
     return health
-
-
-@inlined
-def substitute_back(rows: Pointer, height: int, width: int, stride: int, x: Pointer) -> None:
-    """Solves U x = y for a front's pivots. `x` holds y for them, and the solution for the separator."""
-    for index in range(height - 1, -1, -1):
-        row = at(rows, index * stride)
-        total = 0.0
-        for column in range(index + 1, width):
-            total += row[column] * x[column]
-        x[index] = (x[index] - total) / row[index]

@@ -5,8 +5,8 @@ import numpy as np
 from lsq_ros.solver.linear.blas import LOWER, NO, RIGHT, TRANSPOSED, dgemm, dtrsm
 from lsq_ros.solver.linear.block_matrix import starts_of
 from lsq_ros.solver.linear.cliques import filled
-from lsq_ros.solver.linear.multifrontal import Triangle
 from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.solver.linear.substitution import Triangle
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, compiled_helper
 from lsq_ros.support.threads import single_threaded_blas

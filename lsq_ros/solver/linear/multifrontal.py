@@ -6,41 +6,17 @@ import numpy as np
 
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.solver.linear.cliques import filled
+from lsq_ros.solver.linear.extend_add import extend_add, subtract_outer
 from lsq_ros.solver.linear.front import SOUND, clear, eliminate, eliminate_strip
 from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.solver.linear.substitution import Triangle
 from lsq_ros.solver.linear.symbolic import FrontTree
-from lsq_ros.solver.linear.tiles import (
-    LANES,
-    add_lanes,
-    dot4,
-    subtract_column4,
-    subtract_entry,
-    subtract_tile1,
-    subtract_tile4,
-)
+from lsq_ros.solver.linear.tiles import LANES
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
-# An update of up to this many rows is added number by number: finding its runs would take longer.
-_MAX_SCALAR_UPDATE = 12
 # A leaf with up to this many pivots, such as a landmark, updates its parent directly.
 _MAX_DIRECT_PIVOTS = 32
-
-
-class Triangle(NamedTuple):
-    """The factor U, front by front: `heights` rows of `widths` numbers each, `strides` apart, from `places`.
-
-    A front's columns are the scalars `scalars[scalar_starts[front]:][:width]` of the system.
-    """
-
-    parents: Ints
-    heights: Ints
-    widths: Ints
-    strides: Ints
-    places: Ints
-    scalar_starts: Ints
-    scalars: Ints
-    numbers: Floats
 
 
 class Schedule(NamedTuple):
@@ -161,82 +137,6 @@ def _finish(front: Pointer, height: int, side: int, diagonal: Pointer, rows: Poi
     return health
 
 
-@inlined
-def _split_runs(targets: Pointer, size: int, quads: Pointer, singles: Pointer) -> tuple[int, int]:
-    """Lists the columns that start `LANES` consecutive targets, and the columns left over. Returns their counts."""
-    quad_count = 0
-    single_count = 0
-    column = 0
-    while column < size:
-        if column + LANES <= size and targets[column + LANES - 1] == targets[column] + LANES - 1:
-            quads[quad_count] = column
-            quad_count += 1
-            column += LANES
-        else:
-            singles[single_count] = column
-            single_count += 1
-            column += 1
-    return quad_count, single_count
-
-
-@compiled_helper
-def _extend_add(front: Pointer, side: int, update: Pointer, stride: int, size: int, targets: Pointer) -> None:
-    """Adds a child's update to the rows and columns `targets`, which ascend and are followed by twice as much room."""
-    if size <= _MAX_SCALAR_UPDATE:
-        for r in range(size):
-            row = at(front, targets[r] * side)
-            source = at(update, r * stride)
-            for c in range(r, size):
-                row[targets[c]] += source[c]
-        return
-    quads = at(targets, size)
-    singles = at(targets, 2 * size)
-    quad_count, single_count = _split_runs(targets, size, quads, singles)
-    first_quad = 0
-    first_single = 0
-    for r in range(size):
-        row = at(front, targets[r] * side)
-        source = at(update, r * stride)
-        first_quad += first_quad < quad_count and quads[first_quad] + LANES <= r
-        first_single += first_single < single_count and singles[first_single] < r
-        for index in range(first_quad, quad_count):
-            add_lanes(at(row, targets[quads[index]]), at(source, quads[index]))
-        for index in range(first_single, single_count):
-            row[targets[singles[index]]] += source[singles[index]]
-
-
-@compiled_helper
-def _subtract_outer(
-    front: Pointer, side: int, rows: Pointer, stride: int, shape: tuple[int, int], targets: Pointer
-) -> None:
-    """As `_extend_add`, of the update -RᵀR, which is never formed. `rows` holds R, of this shape."""
-    depth, size = shape
-    quads = at(targets, size)
-    singles = at(targets, 2 * size)
-    quad_count, single_count = _split_runs(targets, size, quads, singles)
-    strides = (side, stride, stride)
-    # Columns that are consecutive in the parent are so as rows too, so a quad of each makes a tile.
-    for across in range(quad_count):
-        r = quads[across]
-        top = at(front, targets[r] * side)
-        for index in range(across, quad_count):
-            subtract_tile4(at(top, targets[quads[index]]), at(rows, r), at(rows, quads[index]), strides, depth, 1.0)
-    for across in range(single_count):
-        r = singles[across]
-        row = at(front, targets[r] * side)
-        for index in range(quad_count):
-            c = quads[index]
-            if c > r:
-                subtract_tile1(at(row, targets[c]), at(rows, r), at(rows, c), strides, depth, 1.0)
-            else:
-                subtract_column4(
-                    at(front, targets[c] * side + targets[r]), at(rows, c), at(rows, r), strides, depth, 1.0
-                )
-        for index in range(across, single_count):
-            c = singles[index]
-            subtract_entry(at(row, targets[c]), at(rows, r), at(rows, c), strides, depth, 1.0)
-
-
 @compiled
 def factorize_part(
     part: int, tree: FrontTree, schedule: Schedule, H: BlockMatrix, damping: Floats, U: Triangle, workspace: Floats
@@ -285,90 +185,15 @@ def factorize_part(
                 health = max(health, eliminate_strip(below, stride, 0, height, tiled, leaf_diagonal))
                 for entry in range(height * stride):
                     rows[entry] = below[entry]
-                _subtract_outer(front, side, at(below, height), stride, (height, separator), targets)
+                subtract_outer(front, side, at(below, height), stride, (height, separator), targets)
             else:
                 if first_child[child] < 0:
                     clear(below, stride)
                     _begin(below, child, stride, source, column_of, leaf_diagonal)
                     health = max(health, _finish(below, height, stride, leaf_diagonal, rows))
-                _extend_add(front, side, at(below, height * (stride + 1)), stride, separator, targets)
+                extend_add(front, side, at(below, height * (stride + 1)), stride, separator, targets)
             child = sibling[child]
         health = max(health, _finish(front, heights[index], side, diagonal, at(numbers, places[index])))
     integers[0] = 0
     reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return health
-
-
-@inlined
-def _forward(rows: Pointer, height: int, stride: int, x: Pointer) -> None:
-    """Solves Uᵀ y = x for a front's pivots, four at a time, and takes them out of its separator."""
-    for top in range(0, height, LANES):
-        depth = min(height - top, LANES)
-        row = at(rows, top * stride + top)
-        a, b, c, d = x[top], x[top + 1], x[top + 2], x[top + 3]
-        a /= row[0]
-        b = b - a * row[1]
-        c = c - a * row[2]
-        d = d - a * row[3]
-        if depth > 1:
-            b /= row[stride + 1]
-            c = c - b * row[stride + 2]
-            d = d - b * row[stride + 3]
-        if depth > 2:
-            c /= row[2 * stride + 2]
-            d -= c * row[2 * stride + 3]
-        if depth > 3:
-            d /= row[3 * stride + 3]
-        x[top], x[top + 1], x[top + 2], x[top + 3] = a, b, c, d
-        for column in range(LANES, stride - top, LANES):
-            subtract_tile1(at(x, top + column), at(x, top), at(row, column), (0, 1, stride), depth, 1.0)
-
-
-@inlined
-def _backward(rows: Pointer, height: int, stride: int, x: Pointer) -> None:
-    """Solves U x = y for a front's pivots, four at a time. `x` holds y for them, and the separator's solution."""
-    for top in range((height - 1) & -LANES, -1, -LANES):
-        last = min(height - top, LANES) - 1
-        first = at(rows, top * stride + top)
-        second = at(first, min(last, 1) * stride)
-        third = at(first, min(last, 2) * stride)
-        fourth = at(first, last * stride)
-        beyond = at(first, LANES), at(second, LANES), at(third, LANES), at(fourth, LANES)
-        known = dot4(beyond, at(x, top + LANES), stride - top - LANES)
-        a, b, c, d = x[top], x[top + 1], x[top + 2], x[top + 3]
-        if last > 2:
-            d = (d - known[3]) / fourth[3]
-        if last > 1:
-            c = (c - known[2] - third[3] * d) / third[2]
-        if last > 0:
-            b = (b - known[1] - second[3] * d - second[2] * c) / second[1]
-        a = (a - known[0] - first[3] * d - first[2] * c - first[1] * b) / first[0]
-        x[top], x[top + 1], x[top + 2], x[top + 3] = a, b, c, d
-
-
-@inlined
-def _gather(local: Pointer, whole: Pointer, scalars: Pointer, width: int, stride: int) -> None:
-    for column in range(stride - LANES, stride):
-        local[column] = 0.0
-    for column in range(width):
-        local[column] = whole[scalars[column]]
-
-
-@compiled
-def substitute(U: Triangle, x: Floats, forward: bool, scratch: Floats) -> None:
-    """Overwrites x with (UᵀU)⁻¹ x; or with U⁻¹ x if not `forward`. `scratch` has room for the largest stride."""
-    parents, heights, widths, strides, places, scalar_starts, all_scalars, numbers = U
-    local = at(scratch, 0)
-    whole = at(x, 0)
-    for front in range(len(parents) if forward else 0):
-        scalars = at(all_scalars, scalar_starts[front])
-        _gather(local, whole, scalars, widths[front], strides[front])
-        _forward(at(numbers, places[front]), heights[front], strides[front], local)
-        for column in range(widths[front]):
-            whole[scalars[column]] = local[column]
-    for front in range(len(parents) - 1, -1, -1):
-        scalars = at(all_scalars, scalar_starts[front])
-        _gather(local, whole, scalars, widths[front], strides[front])
-        _backward(at(numbers, places[front]), heights[front], strides[front], local)
-        for column in range(heights[front]):
-            whole[scalars[column]] = local[column]

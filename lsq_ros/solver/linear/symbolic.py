@@ -7,6 +7,12 @@ from lsq_ros.solver.linear.ordering import minimum_fill_order
 from lsq_ros.support.arrays import Ints
 from lsq_ros.support.jit import compiled, compiled_helper
 
+# What a front costs beyond its arithmetic: in one factorisation, and in a tree that each update walks again.
+_FRONT_NANOSECONDS = 40.0
+_UPDATED_FRONT_NANOSECONDS = 200.0
+# Rows that may join a later stage, and so be eliminated again with it.
+_MAX_HEIGHT_ACROSS_STAGES = 12
+
 
 class FrontTree(NamedTuple):
     """Fronts in postorder. A front's members are its pivots, then its separator, in elimination order.
@@ -25,13 +31,13 @@ class FrontTree(NamedTuple):
 
 
 @compiled_helper
-def _worth_merging(child_height: int, child_separator: int, parent_width: int) -> bool:
+def _worth_merging(child_height: int, child_separator: int, parent_width: int, overhead: float) -> bool:
     """Whether the arithmetic on the zeros that merging adds takes less time than handing an update up."""
     alone = child_height + child_separator
     merged = child_height + parent_width
     flops_per_nanosecond = min(30.0, 3.0 + merged / 8)
     added = child_height * (merged * merged - alone * alone) / flops_per_nanosecond
-    return added <= 0.4 * child_separator * child_separator + 40.0
+    return added <= 0.4 * child_separator * child_separator + overhead
 
 
 @compiled_helper
@@ -63,8 +69,8 @@ def _eliminate(memberships: Lists, dims: Ints, order: Ints, leader: Ints) -> tup
 
 
 @compiled_helper
-def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
-    """For each variable, the last variable of the front that it joins."""
+def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints, stages: Ints, overhead: float) -> Ints:
+    """For each variable, the last variable of the front that it joins. `stages` is empty if they do not matter."""
     count = len(dims)
     height = filled(count, 0)
     top = filled(count, -1)
@@ -74,7 +80,12 @@ def _amalgamate(dims: Ints, order: Ints, parent: Ints, separator: Ints) -> Ints:
         height[variable] = dims[variable]
         child = first_child[variable]
         while child >= 0:
-            if _worth_merging(height[child], separator[child], height[variable] + separator[variable]):
+            apart = (
+                len(stages) > 0 and stages[child] == 0 < stages[variable] and height[child] > _MAX_HEIGHT_ACROSS_STAGES
+            )
+            if not apart and _worth_merging(
+                height[child], separator[child], height[variable] + separator[variable], overhead
+            ):
                 height[variable] += height[child]
                 top[child] = variable
             child = sibling[child]
@@ -130,7 +141,9 @@ def fill_reducing_order(cliques: Lists, dims: Ints, stages: Ints) -> Ints:
 @compiled
 def fronts_in_order(cliques: Lists, dims: Ints, order: Ints) -> FrontTree:
     """The fronts of a pattern that eliminate its variables in this order, or in an equivalent one."""
-    return _build_fronts(transpose(cliques, len(dims)), len(cliques.starts) - 1, dims, order)
+    return _build_fronts(
+        transpose(cliques, len(dims)), len(cliques.starts) - 1, dims, order, order[:0], _FRONT_NANOSECONDS
+    )
 
 
 @compiled
@@ -140,10 +153,20 @@ def analyse(cliques: Lists, ordered_by: Lists, dims: Ints, stages: Ints) -> Fron
 
 
 @compiled_helper
-def _build_fronts(memberships: Lists, clique_count: int, dims: Ints, order: Ints) -> FrontTree:
+def analyse_for_updates(cliques: Lists, dims: Ints, stages: Ints) -> FrontTree:
+    """As `analyse`, where the later stages will soon be eliminated again: no large front of stage 0 joins them."""
+    memberships = transpose(cliques, len(dims))
+    order = minimum_fill_order(cliques, memberships, dims, stages)
+    return _build_fronts(memberships, len(cliques.starts) - 1, dims, order, stages, _UPDATED_FRONT_NANOSECONDS)
+
+
+@compiled_helper
+def _build_fronts(
+    memberships: Lists, clique_count: int, dims: Ints, order: Ints, stages: Ints, overhead: float
+) -> FrontTree:
     leader = filled(clique_count, -1)
     parent, blocks, scalars = _eliminate(memberships, dims, order, leader)
-    top = _amalgamate(dims, order, parent, scalars)
+    top = _amalgamate(dims, order, parent, scalars, stages, overhead)
     front_of, count = _number_in_postorder(order, parent, top)
     parents = filled(count, -1)
     starts = filled(count + 1, 0)

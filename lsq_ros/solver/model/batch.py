@@ -17,18 +17,23 @@ from lsq_ros.support.errors import InputError
 
 EVERY_LEVEL = -1
 Rows = Ints | slice
+_NO_HESSIANS = np.empty((0, 0, 0))
+_NO_GRADIENTS = np.empty((0, 0))
 
 
 class FactorBatch:
     """All factors of one model, a row each in `table`. `information` has no columns if it is the identity.
 
-    A correspondence-driven factor is a batch of one row.
+    A correspondence-driven factor is a `dense` batch of one row.
     """
 
     def __init__(self, factor: Factor, store: VariableStore, measurement_size: int, error_size: int) -> None:
         self.factor = factor
         self._store = store
         self.own_kernels: list[Kernel] = []
+        self.dense = isinstance(factor, CorrespondenceFactor)
+        self.in_place = factor.can_evaluate_in_place(measurement_size, error_size)
+        self.dim = factor.dim
         self.table = Table(
             ids=np.empty(0, np.int64),
             variables=np.empty((0, len(factor.variables)), np.int64),
@@ -68,11 +73,6 @@ class FactorBatch:
         """Whether each factor is switched on."""
         return self.table.enabled
 
-    @property
-    def dense(self) -> bool:
-        """Whether this is a correspondence-driven factor."""
-        return isinstance(self.factor, CorrespondenceFactor)
-
     def code_of(self, kernel: Kernel | None) -> int:
         """The number that stands for a kernel in `table`. A user's own kernels count down from below BY_POLICY."""
         if kernel is None or kernel.is_built_in:
@@ -94,6 +94,28 @@ class FactorBatch:
         disabled = self._store.status == Status.DISABLED.value
         acts = table.enabled & ((table.levels == level) | (table.levels == EVERY_LEVEL))
         return (acts & ~disabled[table.variables].any(axis=1) if disabled.any() else acts).nonzero()[0]
+
+    def chi2(self, rows: Ints, numbers: Floats) -> Floats:
+        """The chi2 of some rows, with the variables at the given values."""
+        if not self.in_place:
+            return self.select(rows).chi2(numbers)
+        return self._evaluate_in_place(rows, numbers, _NO_HESSIANS, _NO_GRADIENTS)
+
+    def quadratic(self, rows: Ints, numbers: Floats) -> tuple[Floats, Floats, Floats]:
+        """The chi2, H and b of some rows, with the variables at the given values."""
+        if not self.in_place:
+            return self.select(rows).quadratic(numbers)
+        H = np.empty((len(rows), self.dim, self.dim))
+        b = np.empty((len(rows), self.dim))
+        return self._evaluate_in_place(rows, numbers, H, b), H, b
+
+    def _evaluate_in_place(self, rows: Ints, numbers: Floats, H: Floats, b: Floats) -> Floats:
+        table = self.table
+        chi2 = np.empty(len(rows))
+        self.factor.evaluate_in_place(
+            numbers, self._store.place, table.variables, table.measurements, table.information, rows, chi2, H, b
+        )
+        return chi2
 
     def select(self, rows: Rows) -> "Selection":
         """Some rows, laid out for evaluation."""

@@ -32,11 +32,17 @@ class Factor:
     error: Callable[..., Differentiable]
     linearize: Callable[..., tuple[Floats, Floats]]
     quadratic: Callable[..., tuple[Floats, Floats, Floats]]
+    # A compiled shortcut for factors on a hot path: it reads the arrays of `FactorBatch` with no copy.
+    evaluate_in_place: Callable[..., None]
 
     @property
     def dim(self) -> int:
         """The width of the Jacobian: the variables' perturbations side by side."""
         return sum(kind.dim for kind in self.variables)
+
+    def can_evaluate_in_place(self, measurement_size: int, error_size: int) -> bool:
+        """Whether `evaluate_in_place` serves factors with measurements and information of these sizes."""
+        return False
 
     def same_model(self, other: "Factor") -> bool:
         """Whether two instances have the same type and parameters, and so can share a batch."""

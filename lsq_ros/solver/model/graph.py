@@ -236,7 +236,7 @@ class Graph:
         if isinstance(batch.factor, CorrespondenceFactor):
             values = tuple(self.value(key) for key in batch.keys[0])
             return np.array([batch.factor.accumulate(values, Kernel(), False).chi2])
-        return batch.select(rows).chi2(self.store.numbers)
+        return batch.chi2(rows, self.store.numbers)
 
     def _edited(self) -> None:
         self.batches = [batch for batch in self.batches if len(batch)]

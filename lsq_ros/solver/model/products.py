@@ -76,7 +76,8 @@ def checked_information(error: Floats, information: Floats) -> Floats:
 
 
 @inlined
-def _square(e: Pointer, omega: Pointer, rows: int) -> float:
+def weighted_square(e: Pointer, omega: Pointer, rows: int) -> float:
+    """eᵀΩe of one factor."""
     total = 0.0
     for i in range(rows):
         for j in range(rows):
@@ -92,17 +93,18 @@ def _weighted_squares(error: Floats, information: Floats, chi2: Floats) -> None:
         e = at(error, f * rows)
         omega = at(information, f * stride)
         if rows == 3:
-            chi2[f] = _square(e, omega, 3)
+            chi2[f] = weighted_square(e, omega, 3)
         elif rows == 6:
-            chi2[f] = _square(e, omega, 6)
+            chi2[f] = weighted_square(e, omega, 6)
         else:
-            chi2[f] = _square(e, omega, rows)
+            chi2[f] = weighted_square(e, omega, rows)
 
 
 @inlined
-def _products(
+def weighted_products(
     e: Pointer, J: Pointer, omega: Pointer, H: Pointer, b: Pointer, weighted: Pointer, rows: int, columns: int
 ) -> float:
+    """Writes JᵀΩJ and JᵀΩe of one factor, and returns its chi2. `weighted` is room for ΩJ."""
     for i in range(rows):
         for c in range(columns):
             total = 0.0
@@ -121,7 +123,7 @@ def _products(
                 total += J[i * columns + r] * weighted[i * columns + c]
             H[r * columns + c] = H[c * columns + r] = total
         trace += H[r * columns + r]
-    return _square(e, omega, rows) if math.isfinite(trace) else math.nan
+    return weighted_square(e, omega, rows) if math.isfinite(trace) else math.nan
 
 
 @compiled
@@ -137,4 +139,4 @@ def _normal_equations(
         out_H = at(H, f * columns * columns)
         out_b = at(b, f * columns)
         weighted = at(scratch, 0)
-        chi2[f] = _products(e, J, omega, out_H, out_b, weighted, rows, columns)
+        chi2[f] = weighted_products(e, J, omega, out_H, out_b, weighted, rows, columns)

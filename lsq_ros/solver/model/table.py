@@ -24,7 +24,7 @@ class Table:
 
     def __init__(self, **empty_columns: NDArray[Any]) -> None:
         self._storage = empty_columns
-        self._expose(0)
+        self.set_length(0)
 
     def __len__(self) -> int:
         return self._length
@@ -48,19 +48,23 @@ class Table:
     def keep(self, kept: Bools) -> None:
         """Drops the other rows."""
         self._storage = {name: column[: self._length][kept] for name, column in self._storage.items()}
-        self._expose(int(kept.sum()))
+        self.set_length(int(kept.sum()))
 
     def columns(self) -> dict[str, NDArray[Any]]:
         """Every column by name."""
         return {name: column[: self._length] for name, column in self._storage.items()}
 
-    def _expose(self, length: int) -> None:
+    def set_length(self, length: int) -> None:
+        """Hides the rows from `length` on, or shows hidden ones again. They last until the next `append` or `keep`."""
         self._length = length
-        vars(self).update(self.columns())
+        used = slice(length)
+        attributes = vars(self)
+        for name, column in self._storage.items():
+            attributes[name] = column[used]
 
     def __getstate__(self) -> dict[str, NDArray[Any]]:
         return self.columns()
 
     def __setstate__(self, columns: dict[str, NDArray[Any]]) -> None:
         self._storage = columns
-        self._expose(len(next(iter(columns.values()))))
+        self.set_length(len(next(iter(columns.values()))))

@@ -1,5 +1,6 @@
 """The base of all variable types."""
 
+from collections.abc import Callable
 from enum import IntEnum
 from functools import cache
 from typing import Any, ClassVar
@@ -27,11 +28,14 @@ class Variable:
 
     dim: ClassVar[int]
     size: ClassVar[int]
+    # A compiled shortcut for `variable_store.retract`. A subclass does not inherit it.
+    retract_in_place: ClassVar[Callable[..., None] | None] = None
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if "dim" in vars(cls) and "size" not in vars(cls):
             cls.size = cls.dim
+        cls.retract_in_place = vars(cls).get("retract_in_place")
 
     @staticmethod
     def boxplus(values: Floats, delta: Differentiable) -> Differentiable:

@@ -143,9 +143,12 @@ def scatter(numbers: Floats, places: Ints, rows: Floats) -> None:
     _copy_runs(numbers, places, rows, False)
 
 
-def retract(kind: type[Variable], source: Floats, target: Floats, places: Ints, delta: Floats) -> None:
-    """Writes `source ⊞ delta` to `target`, for the variables at `places`."""
-    moved = plain(kind.retract(gather(source, places, kind.size), delta))
+def retract(kind: type[Variable], source: Floats, target: Floats, places: Ints, step: Floats, offsets: Ints) -> None:
+    """Writes `source ⊞ step` to `target`, for the variables at `places`, whose perturbations start at `offsets`."""
+    if kind.retract_in_place is not None:
+        kind.retract_in_place(source, target, places, step, offsets)
+        return
+    moved = plain(kind.retract(gather(source, places, kind.size), gather(step, offsets, kind.dim)))
     if moved.shape != (len(places), kind.size):
         raise ValueError(f"{kind.__name__}.boxplus gave shape {moved.shape}, not {(len(places), kind.size)}")
     scatter(target, places, moved)

@@ -120,7 +120,7 @@ class Problem(BaseProblem):
         numbers = self.graph.store.numbers
         moved = numbers.copy()
         for kind, places, offsets in self._moves:
-            retract(kind, numbers, moved, places, gather(step, offsets, kind.dim))
+            retract(kind, numbers, moved, places, step, offsets)
         gradient = np.zeros(self.matrix.size)
         for term in self._terms:
             term.add_gradient_with_errors_at(moved, numbers, self.matrix, gradient)
@@ -161,7 +161,7 @@ class Problem(BaseProblem):
     def _move(self, step: Floats) -> None:
         numbers = self.graph.store.numbers
         for kind, places, offsets in self._moves:
-            retract(kind, numbers, numbers, places, gather(step, offsets, kind.dim))
+            retract(kind, numbers, numbers, places, step, offsets)
         self.graph.edits += 1
 
 
