@@ -11,9 +11,9 @@ from lsq_ros.support.jit import compiled_helper, inlined
 Vector = tuple[float, float, float]
 Quaternion = tuple[float, float, float, float]
 
-# Taylor coefficients, highest first. Eleven terms are exact to rounding within a quarter turn.
-_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(10, -1, -1))
-_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+# Taylor coefficients, highest first. Twelve terms are exact to rounding within a quarter turn.
+_COS_SERIES = tuple((-1) ** k / math.factorial(2 * k) for k in range(11, -1, -1))
+_SIN_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(11, -1, -1))
 # In radians. Subtracting half turns from a larger angle would lose digits.
 _MAX_REDUCED_ANGLE = 100.0
 
@@ -92,11 +92,12 @@ def cos_sin(angle: float) -> tuple[float, float]:
         return math.cos(angle), math.sin(angle)
     half_turns = np.rint(angle / math.pi)
     x = angle - half_turns * math.pi
+    squared = x * x
     cos = 0.0
     sin = 0.0
-    for term in range(len(_COS_SERIES)):
-        cos = cos * (x * x) + _COS_SERIES[term]
-        sin = sin * (x * x) + _SIN_SERIES[term]
+    for term in range(0, len(_COS_SERIES), 2):  # Two terms a step halve the chain of dependent products.
+        cos = cos * (squared * squared) + (_COS_SERIES[term] * squared + _COS_SERIES[term + 1])
+        sin = sin * (squared * squared) + (_SIN_SERIES[term] * squared + _SIN_SERIES[term + 1])
     sign = 1.0 - 2.0 * (int(half_turns) & 1)
     return sign * cos, sign * sin * x
 

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 from lsq_ros.solver.incremental.look_ahead import note_use
+from lsq_ros.solver.incremental.memory import Handle, Memory, opened
 from lsq_ros.solver.incremental.models import mark_stale, model_size
 from lsq_ros.solver.incremental.state import State
 from lsq_ros.solver.model.batch import EVERY_LEVEL, FactorBatch
@@ -18,55 +19,47 @@ _DISABLED = Status.DISABLED.value
 
 
 class _Variables(NamedTuple):
-    keys: Keys
     kinds: Ints
     dims: Ints
     sizes: Ints
     places: Ints
-    status: Ints
     numbers: Floats
 
 
 def enter(
-    state: State,
+    memory: Memory,
     pieces: ConnectedComponents,
     store: VariableStore,
     index: int,
     batch: FactorBatch,
     start: int,
     policy: Kernel,
-) -> State:
-    """Enters the rows from `start` on of the graph's batch `index`. Returns the state, which may have grown."""
-    factor = batch.factor
+) -> None:
+    """Enters the rows from `start` on of the graph's batch `index`."""
     table = batch.table
-    pieces.reserve(len(store))
-    known = store.key, store.kind, store.dim, store.size, store.place, store.status, store.numbers
-    rows = table.variables, table.enabled, table.levels, table.kernel_codes, table.kernel_widths
-    model = batch.dim, factor.relative, policy.code, policy.width
-    while not _enter(state, pieces.above, pieces.anchored, known, index, start, rows, model):
-        variables, links, factors, models, scalars = _room_needed(state, len(store), table.variables[start:], batch.dim)
-        state = state.with_room(
-            variables=variables,
-            stale=variables,
-            links=links,
-            factors=factors,
-            models=models,
-            theta=len(store.numbers),
-            delta=scalars,
-            previous_delta=scalars,
-            diagonal=scalars,
-            scratch=batch.dim,
-        )
-    return state
+    while not _enter(
+        memory.handle, pieces.above, pieces.anchored,
+        store.key, store.kind, store.dim, store.size, store.place, store.status, store.numbers, len(store.kinds),
+        table.variables, table.enabled, table.levels, table.kernel_codes, table.kernel_widths,
+        index, start, batch.dim, batch.factor.relative, policy.code, policy.width,
+    ):  # fmt: skip
+        links, factors, models, scalars = _room_needed(memory.handle, table.variables[start:], batch.dim)
+        pieces.reserve(len(store))
+        memory.reserve(links=links, models=models, theta=len(store.numbers), scratch=batch.dim)
+        memory.reserve(batch_ends=index + 1, kind_ends=len(store.kinds))
+        # The arrays of each group grow in step, so `_enter` tests only the first.
+        memory.reserve(**dict.fromkeys(("variables", "stale", "places", "offsets"), len(store)))
+        memory.reserve(**dict.fromkeys(("factors", "chosen", "rows"), factors))
+        memory.reserve(**dict.fromkeys(("delta", "previous_delta", "diagonal"), scalars))
 
 
 @compiled
-def _room_needed(state: State, variable_count: int, connections: Ints, dim: int) -> tuple[int, int, int, int, int]:
-    """How many variables, links, factors, numbers of models and scalars there are at most with these new factors."""
-    tally = state.tally[0]
+def _room_needed(handle: Handle, connections: Ints, dim: int) -> tuple[int, int, int, int]:
+    """How many links, factors, numbers of models and scalars there are at most with these new factors."""
+    tally = opened(handle).tally[0]
     count = len(connections)
     models = tally.models + count * model_size(dim)
-    return variable_count, tally.links + connections.size, tally.factors + count, models, tally.scalars + count * dim
+    return tally.links + connections.size, tally.factors + count, models, tally.scalars + count * dim
 
 
 @compiled_helper
@@ -81,38 +74,30 @@ def _enter_variable(state: State, known: _Variables, index: int) -> None:
     variable.front = -1
     variable.first_link = -1
     tally.scalars += variable.dim
-    tally.kinds = max(tally.kinds, variable.kind + 1)
     for place in range(variable.place, variable.place + variable.size):
         state.theta[place] = known.numbers[place]
 
 
 @compiled
 def _enter(
-    state: State,
-    above: Ints,
-    anchored: Bools,
-    columns: tuple[Keys, Ints, Ints, Ints, Ints, Ints, Floats],
-    batch: int,
-    start: int,
-    rows: tuple[Ints, Bools, Ints, Ints, Floats],
-    model: tuple[int, bool, int, float],
-) -> bool:
-    """False, with nothing entered, if the state must grow first."""
-    known = _Variables(*columns)
+    handle: Handle, above: Ints, anchored: Bools,
+    keys: Keys, kinds: Ints, dims: Ints, sizes: Ints, places: Ints, status: Ints, numbers: Floats, kind_count: int,
+    connections: Ints, enabled: Bools, levels: Ints, codes: Ints, widths: Floats,
+    batch: int, start: int, dim: int, relative: bool, code: int, width: float,
+) -> bool:  # fmt: skip
+    """False, with nothing entered, if the state must grow first. Tuples of arguments would be slower to pass."""
+    state = opened(handle)
     tally = state.tally[0]
     variables = state.variables
     links = state.links
-    status = known.status
-    connections, enabled, levels, codes, widths = rows
-    dim, relative, code, width = model
-    needed = _room_needed(state, len(status), connections[start:], dim)
-    if needed[0] > min(len(variables), len(state.stale)) or needed[1] > len(links) or needed[2] > len(state.factors):
+    known = _Variables(kinds, dims, sizes, places, numbers)
+    link_count, factor_count, model_numbers, scalars = _room_needed(handle, connections[start:], dim)
+    if link_count > len(links) or factor_count > len(state.factors) or model_numbers > len(state.models):
         return False
-    if needed[3] > len(state.models) or needed[4] > len(state.delta):
+    if len(keys) > min(len(variables), len(above)) or scalars > len(state.delta) or len(numbers) > len(state.theta):
         return False
-    if len(known.numbers) > len(state.theta) or dim > len(state.scratch):
+    if dim > len(state.scratch) or batch >= len(state.batch_ends) or kind_count > len(state.kind_ends):
         return False
-    tally.batches = max(tally.batches, batch + 1)
     for row in range(start, len(connections)):
         acts = enabled[row] and (levels[row] == 0 or levels[row] == EVERY_LEVEL)
         anchors = not relative
@@ -147,7 +132,7 @@ def _enter(
             if status[index] == _ACTIVE:
                 # A floating component is held at its root, until it is anchored or another root outranks it.
                 other = root_of(above, index)
-                joined = join_roots(above, anchored, known.keys, known.dims, root, other, anchors)
+                joined = join_roots(above, anchored, keys, dims, root, other, anchors)
                 for former in (root, other):
                     if former >= 0 and not variables[former].free and (former != joined or anchored[joined]):
                         variables[former].free = 1

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from lsq_ros.solver.incremental.groups import Groups, by_batch
+from lsq_ros.solver.incremental.groups import choose_factors
+from lsq_ros.solver.incremental.memory import Handle, opened
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.optimize.robust_kernels import robustify
@@ -94,8 +95,12 @@ def _spread_staleness(state: State) -> None:
 
 
 @compiled
-def relinearize(state: State, numbers: Floats) -> Groups:
-    """Moves the stale variables' linearisation points to their estimates. Returns the factors that need new models."""
+def relinearize(handle: Handle, numbers: Floats) -> int:
+    """Moves the stale variables' linearisation points to their estimates.
+
+    Chooses the factors that need new models, and returns their number.
+    """
+    state = opened(handle)
     _spread_staleness(state)
     tally = state.tally[0]
     stale = state.stale[: tally.stale]
@@ -111,7 +116,8 @@ def relinearize(state: State, numbers: Floats) -> Groups:
         new[index] = tally.modelled + index
     tally.stale = 0
     tally.updates += len(new) > 0
-    return by_batch(state, factors_on(state, stale, new))
+    choose_factors(state, factors_on(state, stale, new))
+    return tally.chosen
 
 
 @inlined
@@ -176,8 +182,10 @@ def _modelled_cost(factor: Record, links: Records, models: Pointer, delta: Point
 
 
 @compiled
-def store_models(state: State, chosen: Ints, chi2: Floats, H: Floats, b: Floats) -> None:
-    """Replaces the models of factors by these linearisations, weighted by their kernels."""
+def store_models(handle: Handle, start: int, chi2: Floats, H: Floats, b: Floats) -> None:
+    """Gives the chosen factors from `start` on these linearisations as models, weighted by their kernels."""
+    state = opened(handle)
+    chosen = state.chosen[start : start + len(chi2)]
     tally = state.tally[0]
     factors = state.factors
     links = state.links
@@ -210,11 +218,14 @@ def store_models(state: State, chosen: Ints, chi2: Floats, H: Floats, b: Floats)
 
 
 @compiled
-def store_costs(state: State, chosen: Ints, chi2: Floats, threshold: float) -> None:
-    """Records factors' chi2 at the estimate, and marks stale those whose model misses by `threshold` of a typical cost.
+def store_costs(handle: Handle, start: int, chi2: Floats, threshold: float) -> None:
+    """Records the chi2 at the estimate of the chosen factors from `start` on.
 
-    A factor that turns invalid keeps its cost, so that this is no gain.
+    Marks stale those whose model misses by `threshold` of a typical cost. A factor that turns invalid keeps its cost,
+    so that this is no gain.
     """
+    state = opened(handle)
+    chosen = state.chosen[start : start + len(chi2)]
     tally = state.tally[0]
     factors = state.factors
     links = state.links

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lsq_ros.solver.incremental.groups import Groups, by_batch, by_kind
+from lsq_ros.solver.incremental.groups import choose_factors, choose_variables
+from lsq_ros.solver.incremental.memory import Handle, opened
 from lsq_ros.solver.incremental.models import factors_on, model_row
 from lsq_ros.solver.incremental.state import Record, Records, State
 from lsq_ros.solver.incremental.tree import find_top, graft, has_room
@@ -20,22 +21,27 @@ NO_ROOM = -1
 
 
 @compiled
-def renew_top(state: State, changed: Ints, first_new: int, worth_moving: float) -> tuple[Groups, Groups, int]:
-    """Rebuilds and factorises the fronts that the changed factors reach, and solves.
+def renew_top(handle: Handle, first_new: int, worth_moving: float) -> int:
+    """Rebuilds and factorises the fronts that the chosen factors reach, and solves.
 
-    Returns the variables that moved, the factors affected, and how many variables were eliminated again. That is
-    `NO_ROOM` if the state must grow first, and then the tree is as it was.
+    Then chooses the variables that moved and the factors affected. Returns how many variables were eliminated again;
+    or `NO_ROOM` if the state must grow first, and then the tree is as it was.
     """
+    state = opened(handle)
+    tally = state.tally[0]
+    changed = state.chosen[: tally.chosen]
     top = find_top(state, changed, first_new)
     fronts = analyse_for_updates(top.cliques, top.dims, top.stages)
     if not has_room(state, fronts):
-        return (changed, changed, changed), (changed, changed, changed), NO_ROOM
+        return NO_ROOM
     graft(state, top, fronts)
-    base = state.tally[0].fronts - len(fronts.parents)
+    base = tally.fronts - len(fronts.parents)
     while _factorize(state, base):
         pass
     moved = _propagate(state, base, worth_moving)
-    return by_kind(state, moved), by_batch(state, factors_on(state, moved, changed)), len(top.variables)
+    choose_variables(state, moved)
+    choose_factors(state, factors_on(state, moved, changed))
+    return len(top.variables)
 
 
 @compiled_helper
@@ -144,10 +150,10 @@ def _factorize(state: State, base: int) -> bool:
         _damp_deficient(front, variables, members, whole, square, diagonal, False)
         if eliminate(square, front.height, side, diagonal):
             again |= _damp_deficient(front, variables, members, whole, square, diagonal, True)
-        for row in range(front.height):  # `_correct` multiplies whole tiles.
-            below = at(square, row * side + (row & -LANES))
-            for column in range(LANES - 1):
-                below[column] = 0.0 if column < row % LANES else below[column]
+        for top in range(0, front.height, LANES):  # `_correct` multiplies whole tiles.
+            for row in range(1, LANES):
+                for column in range(row):
+                    square[(top + row) * side + top + column] = 0.0
     integers[0] = 0
     reals[0] = 0.0  # Keeps them alive while pointers into them are in use.
     return again

@@ -1,7 +1,6 @@
 """Incremental optimisation of a growing graph, on a tree of fronts as in iSAM2."""
 
 from collections.abc import Mapping
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,17 @@ from lsq_ros.config.solver import SolverConfig
 from lsq_ros.solver.covariance import Covariance, Factorized
 from lsq_ros.solver.incremental import models, numeric
 from lsq_ros.solver.incremental.entry import enter
-from lsq_ros.solver.incremental.groups import Groups, each_group
-from lsq_ros.solver.incremental.state import empty_state
+from lsq_ros.solver.incremental.memory import Memory
 from lsq_ros.solver.linear.cholesky import MAX_UNTHREADED_BLAS_ROWS
 from lsq_ros.solver.linear.substitution import Triangle
 from lsq_ros.solver.model.components import ConnectedComponents
 from lsq_ros.solver.model.factor import Factor
 from lsq_ros.solver.model.graph import Graph
+from lsq_ros.solver.model.table import reserved
 from lsq_ros.solver.model.variable_store import retract
 from lsq_ros.solver.optimize.robust_kernels import Kernel
 from lsq_ros.solver.optimize.solver import Solver
-from lsq_ros.support.arrays import Floats, Ints
+from lsq_ros.support.arrays import Floats
 from lsq_ros.support.memory import release_freed_memory
 from lsq_ros.support.threads import single_threaded_blas
 
@@ -89,9 +88,9 @@ class IncrementalSolver:
             self._take_in(self._count_additions() is not None)
         if self._edits == _OUT_OF_DATE:
             return Covariance(self.graph, self._settings)
-        state = self._state.with_room(variables=len(self.graph))
-        fronts = state.fronts[: self._tally["fronts"]]
-        variables = state.variables[: len(self.graph)]
+        state = self._memory.state
+        fronts = state.fronts[: self._memory.tally["fronts"]]
+        variables = reserved(state.variables, len(self.graph))[: len(self.graph)]
         columns = ("parent", "height", "width", "side", "place", "scalar_start")
         parents, heights, widths, sides, places, starts = (fronts[name].astype(np.int64) for name in columns)
         U = Triangle(parents, heights, widths, sides, places, starts, state.scalars, state.numbers)
@@ -133,14 +132,14 @@ class IncrementalSolver:
 
     def _note_totals(self) -> None:
         """Copies what an update that only defers factors reads: a record's fields are slow to reach from Python."""
-        self._chi2 = max(float(self._tally["chi2"]), 0.0)
-        self._max_deferred_chi2 = _MAX_DEFERRED_COST * float(self._tally["typical"])
+        self._chi2 = max(float(self._memory.tally["chi2"]), 0.0)
+        self._max_deferred_chi2 = _MAX_DEFERRED_COST * float(self._memory.tally["typical"])
 
     def _forget(self) -> None:
         self._settings = Solver(self.config, self.policy)
-        self._state = empty_state()
+        self._memory = Memory()
         self._components = ConnectedComponents()
-        self._tally = self._state.tally[0]
+        self._modelled = 0
         self._entered: list[int] = []
         self._note_totals()
 
@@ -172,8 +171,9 @@ class IncrementalSolver:
             release_freed_memory()
         if self._has_lasting_models():
             self._enter()
-            self._refactorize(self._renew_models(), self._tally["factors"] - 1, np.inf)
-            self._tally["typical"] = max(result.cost / max(result.factors, 1), models.MIN_TYPICAL_COST)
+            self._renew_models()
+            self._refactorize(self._modelled - 1, np.inf)
+            self._memory.tally["typical"] = max(result.cost / max(result.factors, 1), models.MIN_TYPICAL_COST)
             self._edits = self.graph.edits
             self._note_totals()
         return Update(result.chi2, len(self.graph), result.factors, True)
@@ -186,76 +186,98 @@ class IncrementalSolver:
             self._entered[index] = len(batch)
             if start < self._entered[index]:
                 policy = self._settings.kernel_for(batch.factor)
-                self._state = enter(self._state, self._components, graph.store, index, batch, start, policy)
+                enter(self._memory, self._components, graph.store, index, batch, start, policy)
         self._structure = graph.structure
 
     def _descend(self) -> bool:
         """Steps until the models fit the cost. False, at the best values found, if that takes too long."""
-        tally = self._tally
+        memory = self._memory
+        tally = memory.tally
         numbers = self.graph.store.numbers
-        batches = self.graph.batches
-        first_new = tally["modelled"]
+        first_new = self._modelled
         ceiling = None
         best = None
         for _ in range(_MAX_STEPS_PER_UPDATE):
-            if not len(changed := self._renew_models()):
+            if not (changed := self._renew_models()):
                 break
-            ceiling = ceiling or tally["cost"] + _MAX_COST_RISE * tally["typical"] + 1e-6
-            moved, affected = self._refactorize(changed, first_new, _MIN_GAIN_TO_MOVE * tally["typical"])
-            self._place(moved, self._state.delta, numbers)
-            for index, chosen, rows in each_group(affected):
-                chi2 = batches[index].chi2(rows, numbers)
-                models.store_costs(self._state, chosen, chi2, self.config.relinearize_threshold)
+            typical = float(tally["typical"])
+            ceiling = ceiling or float(tally["cost"]) + _MAX_COST_RISE * typical + 1e-6
+            self._refactorize(first_new, _MIN_GAIN_TO_MOVE * typical)
+            self._place(memory.state.delta, numbers)
+            self._renew_costs()
             if tally["cost"] <= ceiling:
                 ceiling = None
                 best = None
             elif best is None:
                 # As in the full solver, a step that overshoots is judged together with the next few.
                 best = numbers.copy()
-                self._place(moved, self._state.previous_delta, best)
+                self._place(memory.state.previous_delta, best)
             if self._models_fit() and best is None:
                 return True
         if best is not None:
             numbers[:] = best
-        return best is None and not len(changed)
+        return best is None and not changed
 
     def _models_fit(self) -> bool:
         """If they do, what is stale can wait for the next update. If not, marks the worst of them stale too."""
-        tally = self._tally
+        memory = self._memory
+        tally = memory.tally
         # In the sum, the misses' first-order parts cancel, and what the estimate could gain remains.
-        allowed = _MAX_MODEL_ERROR_SHARE * tally["typical"] * tally["factors"]
-        if abs(tally["miss"]) <= allowed:
+        allowed = _MAX_MODEL_ERROR_SHARE * float(tally["typical"]) * self._modelled
+        if abs(float(tally["miss"])) <= allowed:
             return True
-        factors = self._state.factors[: tally["factors"]]
+        factors = memory.state.factors[: self._modelled]
         worst = np.argsort(-np.abs(factors["miss"]))
         remaining = factors["miss"].sum() - np.cumsum(factors["miss"][worst])
         worst = worst[: (np.abs(remaining) <= allowed / 2).argmax() + 1]
-        models.store_costs(self._state, worst, factors["chi2"][worst], 0.0)
+        memory.state.chosen[: len(worst)] = worst
+        models.store_costs(memory.handle, 0, factors["chi2"][worst], 0.0)
         return False
 
-    def _renew_models(self) -> Ints:
-        """Linearises the new factors and those on stale variables, and returns them all."""
-        state = self._state
-        groups = models.relinearize(state, self.graph.store.numbers)
-        for index, chosen, rows in each_group(groups):
-            models.store_models(state, chosen, *self.graph.batches[index].quadratic(rows, state.theta))
-        changed = groups[0]
-        self._tally["modelled"] = self._tally["factors"]
-        self._relinearized += len(changed)
-        return changed
+    def _renew_models(self) -> int:
+        """Linearises the new factors and those on stale variables. They stay chosen, and their number is returned."""
+        memory = self._memory
+        state = memory.state
+        count = models.relinearize(memory.handle, self.graph.store.numbers)
+        start = 0
+        for batch, end in zip(self.graph.batches, state.batch_ends.tolist(), strict=False):
+            if start < end:
+                models.store_models(memory.handle, start, *batch.quadratic(state.rows[start:end], state.theta))
+            start = end
+        self._modelled = memory.tally["modelled"] = int(memory.tally["factors"])
+        self._relinearized += count
+        return count
 
-    def _refactorize(self, changed: Ints, first_new: int, worth_moving: float) -> tuple[Groups, Groups]:
-        """Rebuilds the top of the tree and solves. Returns the variables that moved, and the factors affected."""
+    def _refactorize(self, first_new: int, worth_moving: float) -> None:
+        """Rebuilds the top of the tree and solves. Chooses the variables that moved, and the factors affected."""
+        memory = self._memory
         while True:
-            with single_threaded_blas() if self._tally["widest"] > MAX_UNTHREADED_BLAS_ROWS else nullcontext():
-                moved, affected, count = numeric.renew_top(self._state, changed, first_new, worth_moving)
+            if memory.tally["widest"] > MAX_UNTHREADED_BLAS_ROWS:
+                with single_threaded_blas():
+                    count = numeric.renew_top(memory.handle, first_new, worth_moving)
+            else:
+                count = numeric.renew_top(memory.handle, first_new, worth_moving)
             if count != numeric.NO_ROOM:
                 self._refactorized += count
-                return moved, affected
+                return
             names = ("fronts", "members", "scalars", "numbers")
-            self._state = self._state.with_room(**{name: self._tally[f"{name}_needed"] for name in names})
+            memory.reserve(**{name: int(memory.tally[f"{name}_needed"]) for name in names})
 
-    def _place(self, moved: Groups, delta: Floats, numbers: Floats) -> None:
-        """Writes the estimates of the variables that moved to `numbers`."""
-        for index, places, offsets in each_group(moved):
-            retract(self.graph.store.kinds[index], self._state.theta, numbers, places, delta, offsets)
+    def _place(self, delta: Floats, numbers: Floats) -> None:
+        """Writes the estimates of the chosen variables to `numbers`."""
+        state = self._memory.state
+        start = 0
+        for kind, end in zip(self.graph.store.kinds, state.kind_ends.tolist(), strict=False):
+            if start < end:
+                retract(kind, state.theta, numbers, state.places[start:end], delta, state.offsets[start:end])
+            start = end
+
+    def _renew_costs(self) -> None:
+        """Evaluates the chosen factors at the estimate."""
+        memory = self._memory
+        start = 0
+        for batch, end in zip(self.graph.batches, memory.state.batch_ends.tolist(), strict=False):
+            if start < end:
+                chi2 = batch.chi2(memory.state.rows[start:end], self.graph.store.numbers)
+                models.store_costs(memory.handle, start, chi2, self.config.relinearize_threshold)
+            start = end

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lsq_ros.solver.model.table import reserved
 from lsq_ros.support.arrays import Floats, Ints
 
 Records = NDArray[Any]
@@ -41,14 +40,18 @@ FRONT = _record(
 # largest side in the latest top, and `typical` the mean cost of a factor.
 TALLY = _record(
     "",
-    "clock updates batches kinds longest widest links factors modelled stale models scalars fronts members "
+    "clock updates chosen longest widest links factors modelled stale models scalars fronts members "
     "front_scalars numbers live_numbers fronts_needed members_needed scalars_needed numbers_needed",
     "chi2 cost miss typical",
 )
 
 
 class State(NamedTuple):
-    """The estimate is `theta` ⊞ `delta`: the linearisation point, moved by the solution of the linear system."""
+    """The estimate is `theta` ⊞ `delta`: the linearisation point, moved by the solution of the linear system.
+
+    `chosen` and `rows` list the factors that Python must evaluate next, sorted by batch. `places` and `offsets` list
+    the variables that it must move, sorted by kind. `batch_ends` and `kind_ends` say where each group ends.
+    """
 
     tally: Records
     variables: Records
@@ -58,6 +61,12 @@ class State(NamedTuple):
     members: Ints
     scalars: Ints
     stale: Ints
+    chosen: Ints
+    rows: Ints
+    batch_ends: Ints
+    places: Ints
+    offsets: Ints
+    kind_ends: Ints
     models: Floats
     numbers: Floats
     theta: Floats
@@ -66,19 +75,8 @@ class State(NamedTuple):
     diagonal: Floats
     scratch: Floats
 
-    def with_room(self, **lengths: int) -> "State":
-        """This state, with the named arrays at least so long."""
-        # A copy of one of the two largest would double its memory for a moment. Nobody keeps a view of them.
-        for name in lengths.keys() & {"models", "numbers"}:
-            if lengths[name] > len(getattr(self, name)):
-                getattr(self, name).resize(lengths[name] + lengths[name] // 16, refcheck=False)
-        grown = {name: reserved(getattr(self, name), n) for name, n in lengths.items() if n > len(getattr(self, name))}
-        return self._replace(**grown) if grown else self
-
 
 def empty_state() -> State:
     """The state of a graph with no factors."""
-    records = [np.zeros(0, dtype) for dtype in (VARIABLE, LINK, FACTOR, FRONT)]
-    return State(
-        np.zeros(1, TALLY), *records, *(np.zeros(0, np.int64) for _ in range(3)), *(np.zeros(0) for _ in range(7))
-    )
+    dtypes = [VARIABLE, LINK, FACTOR, FRONT, *[np.int64] * 9, *[np.float64] * 7]
+    return State(np.zeros(1, TALLY), *(np.zeros(0, dtype) for dtype in dtypes))
