@@ -11,14 +11,17 @@ from pathlib import Path
 
 import numpy as np
 from nav_msgs.msg import Odometry
+from rcl_interfaces.msg import Log
 from tf2_msgs.msg import TFMessage
 
 from benchmarks.nodes.rig import STARTUP_SECONDS, driver, nodes, pinned
 from lsq_ros.config import Config
 from lsq_ros.config.layers import save_config
+from lsq_ros.nodes.common import qos
 
 RUNS = 5  # After one that is not counted, which fills the caches.
 PERIOD = 0.1
+EVENTS = {"active": "an active front-end", "odometry": "the first odometry", "map": "the first map → odom"}
 SCANS = 150  # They are played again if a start takes longer.
 
 
@@ -36,31 +39,35 @@ def launched(peer, settings, folder, wrapper):
 
 
 def one_start(recording, settings, cores, starter):
-    """The seconds to the first odometry, and to the first map → odom."""
+    """The seconds until the front-end is active, to the first odometry, and to the first map → odom."""
     first = {}
 
     def hear_transforms(message):
         if any(link.header.frame_id == "map" for link in message.transforms):
-            first.setdefault("map", time.monotonic())
+            first.setdefault("map", time.time())
+
+    def hear_log(line):
+        if (line.name, line.msg) == ("lsq_frontend", "Active."):
+            first["active"] = line.stamp.sec + 1e-9 * line.stamp.nanosec  # Its own stamp does not wait for discovery.
 
     with driver(recording) as (peer, scratch):
         subscribe = peer.node.create_subscription
-        subscribe(Odometry, "lsq_frontend/odometry", lambda _: first.setdefault("odometry", time.monotonic()), 10)
+        subscribe(Odometry, "lsq_frontend/odometry", lambda _: first.setdefault("odometry", time.time()), 10)
         subscribe(TFMessage, "/tf", hear_transforms, 100)
+        subscribe(Log, "/rosout", hear_log, qos.latched(100))
         indices = cycle(range(len(recording.stamps)))
         peer.node.create_timer(PERIOD, lambda: recording.publish(next(indices)))
-        started = time.monotonic()
+        started = time.time()
         with starter(peer, settings, scratch, lambda kind: pinned(cores)):
-            peer.wait_for(lambda: len(first) == 2, "the first poses", STARTUP_SECONDS)
-    return first["odometry"] - started, first["map"] - started
+            peer.wait_for(lambda: len(first) == len(EVENTS), "the first poses", STARTUP_SECONDS)
+    return [first[event] - started for event in EVENTS]
 
 
 def measure(recording, settings, cores):
     starter, origin = (launched, "ros2 launch") if shutil.which("ros2") else (nodes, "the process's start")
-    odometry, correction = np.array([one_start(recording, settings, cores, starter) for _ in range(1 + RUNS)])[1:].T
+    runs = np.array([one_start(recording, settings, cores, starter) for _ in range(1 + RUNS)])[1:]
     return {
-        f"from {origin} to the first odometry, median s": np.median(odometry),
-        "the same, longest": odometry.max(),
-        f"from {origin} to the first map → odom, median s": np.median(correction),
-        "that one's longest": correction.max(),
+        f"from {origin} to {event}, {name} s": summary(seconds)
+        for event, seconds in zip(EVENTS.values(), runs.T, strict=True)
+        for name, summary in (("median", np.median), ("longest", np.max))
     }

@@ -1,5 +1,6 @@
 """The back-end's large, latched topics. Each is rebuilt when the map has changed."""
 
+import hashlib
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -42,7 +43,7 @@ class MapOutputs:
             node.publisher(MarkerArray, "~/markers", qos.latched()): self._markers,
         }
         self._published: dict[Publisher, object] = {}
-        self._last_grid: OccupancyGrid | None = None
+        self._last_grid: tuple[MapMetaData, bytes] | None = None  # With a digest of its cells.
         self._budget = Budget(_DRAWING_SHARE)
 
     def publish(self) -> None:
@@ -92,9 +93,10 @@ class MapOutputs:
     def _changed_grid(self, header: Header) -> OccupancyGrid | None:
         """Also publishes its metadata. An unchanged grid, as in localisation mode, is not sent to nav2 again."""
         grid = self.grid()
-        if self._last_grid is not None and grid.info == self._last_grid.info and grid.data == self._last_grid.data:
+        content = grid.info, hashlib.sha256(grid.data).digest()
+        if content == self._last_grid:
             return None
-        self._last_grid = grid
+        self._last_grid = content
         self._metadata.publish(grid.info)
         return grid
 

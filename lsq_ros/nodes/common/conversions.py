@@ -19,7 +19,9 @@ _TYPE_CODES = {"d": np.float64, "f": np.float32, "B": np.uint8, "b": np.int8}
 
 def packed(values: Any, code: str = "d") -> "array[Any]":
     """Numbers as rclpy takes them without looking at each one."""
-    return array(code, np.asarray(values, _TYPE_CODES[code]).tobytes())
+    numbers = array(code)
+    numbers.frombytes(np.ascontiguousarray(values, _TYPE_CODES[code]).reshape(-1).view(np.uint8).data)
+    return numbers
 
 
 def to_time(stamp: int) -> Time:
@@ -79,5 +81,5 @@ def to_cloud(header: Header, points: Floats, names: tuple[str, ...] = ("x", "y",
     step = 4 * len(names)
     count = len(points)
     cloud = PointCloud2(header=header, height=1, width=count, fields=fields, point_step=step, row_step=step * count)
-    cloud.data = array("B", np.asarray(points, "<f4").tobytes())
+    cloud.data = packed(np.ascontiguousarray(points, "<f4").reshape(-1).view(np.uint8), "B")
     return cloud
