@@ -1,5 +1,6 @@
 """Which scans become keyframes, and the constraints between them."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,6 +59,7 @@ class KeyframeChain:
     _carried: Floats
     _unverified: Floats
     _unverified_steps: int
+    _last_disputed: TrackedScan | None
 
     def __init__(self, trajectory: int, robot: str) -> None:
         self.trajectory = trajectory
@@ -94,12 +96,29 @@ class KeyframeChain:
             self._unverified = turn @ self._unverified @ turn.T
         self._R_odom_base = scan.T_odom_base[:3, :3]
         self._carried = self._carried + step.carried
-        if step.unverified is not None:
-            self._unverified = self._unverified + step.unverified
+        unverified = step.unverified
+        if step.dispute is not None and not self._repeats_dispute(scan):
+            unverified = np.outer(step.dispute, step.dispute)
+            self._last_disputed = scan
+        if unverified is not None:
+            self._unverified = self._unverified + unverified
             self._unverified_steps += 1
         if step.jump is not None:
             self._carried = self._carried + step.jump
             self._broken = True
+
+    def _repeats_dispute(self, scan: TrackedScan) -> bool:
+        """Whether a robot that stands still shows the last dispute again. That is one error, and not one more.
+
+        Behind stuck wheels the view changes, and so does the dispute.
+        """
+        last = self._last_disputed
+        if last is None or last.uncertainty.dispute is None or scan.uncertainty.dispute is None:
+            return False
+        moved = se3_matrix.local_coordinates(last.T_odom_base, scan.T_odom_base)
+        changed = scan.uncertainty.dispute - last.uncertainty.dispute
+        noise = math.sqrt((last.uncertainty.measured + scan.uncertainty.measured)[:3, :3].trace())
+        return max(se3_matrix.displacement(each, scan.sweep.scene_scale) for each in (moved, changed)) < 2 * noise
 
     def is_due(self, frame: TrackedScan, config: FrontendConfig) -> bool:
         """Whether the scan is far enough from its sensor's latest keyframe, or on the other side of a break."""
@@ -160,4 +179,5 @@ class KeyframeChain:
         self._carried = np.zeros((6, 6))
         self._unverified = np.zeros((6, 6))
         self._unverified_steps = 0
+        self._last_disputed = None
         self._broken = False

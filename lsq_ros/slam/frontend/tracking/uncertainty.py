@@ -33,8 +33,9 @@ class Uncertainty:
     Attributes:
         measured: against the local map, along the directions that the scan constrains.
         carried: what this step added along the other `directions` (k, 6).
-        unverified: this step's, along directions that were followed on weak or disputed evidence. It repeats each step.
+        unverified: this step's, along directions that were followed on weak evidence. It repeats each step.
         jump: of a break in tracking just before this scan, if there was one.
+        dispute: the (6,) twist by which the pose is wrong if the scan, which other sensors outvoted, was right.
     """
 
     measured: Floats
@@ -42,6 +43,7 @@ class Uncertainty:
     directions: Floats
     unverified: Floats | None = None
     jump: Floats | None = None
+    dispute: Floats | None = None
 
     @classmethod
     def certain(cls) -> "Uncertainty":
@@ -61,6 +63,7 @@ class Uncertainty:
             return cls(_MIN_COVARIANCE, carried, identity(6))
         embed = identity(6)[se3_matrix.twist_axes(sweep.planar)]
         result = track.measurement
+        dispute = None
         seconds = track.forecast.timing.seconds
         unverified = estimate.unmeasured_twist_covariance * seconds**2 if len(result.degenerate_directions) else None
         if len(track.registration.degenerate_directions) > len(result.degenerate_directions):
@@ -69,12 +72,13 @@ class Uncertainty:
             result = track.registration
         elif track.forecast.knows_travel and result.constrained is not None:
             result = _with_sensors(track.forecast.weigh(result), embed @ estimate.covariance @ embed.T)
-            unverified = _dispute(track.registration, estimate, embed)
+            unverified = None
+            dispute = _dispute(track.registration, estimate, embed)
         measured = embed.T @ result.covariance @ embed + _MIN_COVARIANCE
         if sweep.planar:
             measured = measured / np.clip(result.fit / _GOOD_FIT, _MIN_FIT_SHARE, 1.0) ** 2
         directions = result.degenerate_directions @ embed
-        return cls(measured, carried, directions, unverified, jump if track.restarted else None)
+        return cls(measured, carried, directions, unverified, jump if track.restarted else None, dispute)
 
 
 def _with_sensors(scan: RegistrationResult, smoothed: Floats) -> RegistrationResult:
@@ -104,4 +108,4 @@ def _dispute(scan: RegistrationResult, estimate: Estimate, embed: Floats) -> Flo
         return None
     error = offsets[disputed] @ scan.constrained.twists[disputed] @ embed
     credibility = min(scan.inliers / _CREDIBLE_INLIERS, 1.0)
-    return np.outer(error, error) * credibility**2
+    return error * credibility
