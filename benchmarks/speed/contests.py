@@ -92,7 +92,7 @@ def incremental(_: Places) -> Iterator[Contest]:
     for name in ("intel", "manhattan3500", "sphere2500"):
         graph, planar, for_gtsam = _load(name)
         contenders = [Contender("lsq_ros", "ours.optimum", (graph, True))]
-        for threshold, skip in ((0.1, 10), (0.01, 10), (0.1, 1)) if planar else ((0.1, 10),):
+        for threshold, skip in ((0.1, 10), (0.1, 100), (0.3, 10)) if planar else ((0.1, 10), (0.1, 100)):
             label = f"iSAM2, threshold {threshold}, every {skip}"
             contenders.append(Contender(label, "rivals.isam2", (*for_gtsam, planar, threshold, skip)))
         yield Contest(name, contenders, _by_chi2(graph, name))

@@ -77,6 +77,7 @@ def pcl(options: tuple[Any, ...], fixed: Any, moving: Any) -> Any:
 
 
 def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) -> Turn:
+    """Its partial check for relinearisation is faster, and its default threshold for back-substitution is needed."""
     import gtsam
 
     steps = {key: gtsam.NonlinearFactorGraph() for key in values.keys()}
@@ -89,6 +90,7 @@ def isam2(factors: Any, values: Any, planar: bool, threshold: float, skip: int) 
     settings = gtsam.ISAM2Params()
     settings.setRelinearizeThreshold(threshold)
     settings.relinearizeSkip = skip
+    settings.enablePartialRelinearizationCheck = True
     isam = gtsam.ISAM2(settings)
     estimate = isam.calculateEstimatePose2 if planar else isam.calculateEstimatePose3
     newest = (values.atPose2 if planar else values.atPose3)(min(steps))

@@ -6,7 +6,7 @@ import numpy as np
 
 from lsq_ros.geometry import se3
 from lsq_ros.support.arrays import Floats, Ints
-from lsq_ros.support.jit import compiled, compiled_helper
+from lsq_ros.support.jit import compiled, inlined
 
 Vector = tuple[float, float, float]
 _PLANAR_AXES = np.array([0, 1, 5])
@@ -171,7 +171,7 @@ def deskew(points: Floats, times: Floats, velocity: Floats) -> Floats:
     return still
 
 
-@compiled_helper
+@inlined
 def transform_point(T: Floats, x: float, y: float, z: float) -> Vector:
     """R p + t."""
     return (
@@ -181,7 +181,7 @@ def transform_point(T: Floats, x: float, y: float, z: float) -> Vector:
     )
 
 
-@compiled_helper
+@inlined
 def unrotate_vector(T: Floats, x: float, y: float, z: float) -> Vector:
     """Rᵀ v."""
     return (

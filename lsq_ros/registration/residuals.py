@@ -6,12 +6,13 @@ weight, so that rowsᵀ rows holds H and b. Each function returns (cost, chi2, i
 
 import math
 
-import numpy as np
-
 from lsq_ros.geometry.se3_matrix import Vector, transform_point, unrotate_vector
-from lsq_ros.solver.optimize.robust_kernels import robustify
+from lsq_ros.solver.linear.lanes import Lanes, gather, gather_points, lanes, square_roots
+from lsq_ros.solver.linear.pointers import Pointer, at
+from lsq_ros.solver.linear.tiles import LANES
+from lsq_ros.solver.optimize.robust_kernels import GEMAN_MCCLURE, NONE, robustify
 from lsq_ros.support.arrays import Floats, Ints
-from lsq_ros.support.jit import compiled, compiled_helper
+from lsq_ros.support.jit import compiled, compiled_helper, inlined
 
 Totals = tuple[float, float, int]
 
@@ -38,23 +39,45 @@ def plane_rows(
     width: float,
     rows: Floats,
 ) -> Totals:
-    """One row a match: the distance of the moving point from the fixed one's plane."""
+    """One row a match: the distance of the moving point from the fixed one's plane. Four matches go at a time."""
     total_cost = total_chi2 = 0.0
     inliers = 0
-    for row in range(len(pairs)):
-        i, j = pairs[row, 0], pairs[row, 1]
-        point = (moving[j, 0], moving[j, 1], moving[j, 2])
-        normal = (normals[i, 0], normals[i, 1], normals[i, 2])
-        x, y, z = transform_point(T, point[0], point[1], point[2])
-        error = normal[0] * (x - fixed[i, 0]) + normal[1] * (y - fixed[i, 1]) + normal[2] * (z - fixed[i, 2])
-        information = 1.0 / (variances[i] + extra_sigma * extra_sigma)
+    last = len(pairs) - 1
+    for first in range(0, len(pairs), LANES):
+        # The last match fills any spare lanes.
+        four = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        i = pairs[four[0], 0], pairs[four[1], 0], pairs[four[2], 0], pairs[four[3], 0]
+        j = pairs[four[0], 1], pairs[four[1], 1], pairs[four[2], 1], pairs[four[3], 1]
+        px, py, pz = gather_points(at(moving, 0), j)
+        qx, qy, qz = gather_points(at(fixed, 0), i)
+        nx, ny, nz = gather_points(at(normals, 0), i)
+        x, y, z = transform_point(T, px, py, pz)
+        error = nx * (x - qx) + ny * (y - qy) + nz * (z - qz)
+        information = 1.0 / (gather(at(variances, 0), i, 1) + extra_sigma * extra_sigma)
         chi2 = information * error * error
-        cost, weight = robustify(code, width, chi2)
-        _write_row(rows, row, T, point, normal, error, math.sqrt(weight * information))
-        total_cost = total_cost + cost
-        total_chi2 = total_chi2 + chi2
-        inliers = inliers + (chi2 <= width * width)
+        cost, weight = _robustify_lanes(code, width, chi2)
+        scale = square_roots(weight * information)
+        a, b, c = unrotate_vector(T, scale * nx, scale * ny, scale * nz)
+        columns = a, b, c, py * c - pz * b, pz * a - px * c, px * b - py * a, scale * error
+        for lane in range(LANES):
+            row = at(rows, 7 * four[lane])
+            for column in range(7):
+                row[column] = columns[column][lane]
+            if first + lane <= last:
+                total_cost += cost[lane]
+                total_chi2 += chi2[lane]
+                inliers += chi2[lane] <= width * width
     return total_cost, total_chi2, inliers
+
+
+@inlined
+def _robustify_lanes(code: int, width: float, chi2: Lanes) -> tuple[Lanes, Lanes]:
+    if code == GEMAN_MCCLURE:  # The front-end's default.
+        share = 1.0 / (1.0 + chi2 * (1.0 / (width * width)))
+        return chi2 * share, share * share
+    a, b = robustify(code, width, chi2[0]), robustify(code, width, chi2[1])
+    c, d = robustify(code, width, chi2[2]), robustify(code, width, chi2[3])
+    return lanes(a[0], b[0], c[0], d[0]), lanes(a[1], b[1], c[1], d[1])
 
 
 @compiled
@@ -104,51 +127,56 @@ def gaussian_rows(
 
 @compiled
 def point_moments(
+    T: Floats, fixed: Floats, moving: Floats, pairs: Ints, information: float, code: int, width: float, moments: Floats
+) -> Totals:
+    """Fills `moments` with the weighted 4×7 sum of (p, 1)ᵀ (p, 1, e), which gives point-to-point's H and b."""
+    if code == NONE:  # A loop of its own, with no weights.
+        return _point_moments(T, at(fixed, 0), at(moving, 0), pairs, information, NONE, width, moments)
+    return _point_moments(T, at(fixed, 0), at(moving, 0), pairs, information, code, width, moments)
+
+
+@inlined
+def _point_moments(
     T: Floats,
-    fixed: Floats,
-    moving: Floats,
+    fixed: Pointer,
+    moving: Pointer,
     pairs: Ints,
     information: float,
     code: int,
     width: float,
-    block: Floats,
     moments: Floats,
 ) -> Totals:
-    """Adds to `moments`, unless it is empty, the weighted 4×7 sum of (p, 1)ᵀ (p, 1, e) that gives point-to-point's
-    H and b. Matches pass through `block`, whose rows are (p, 1, e, weight), so that the sums vectorise.
-    """
-    x, y, z, u, v, w, weights = block[0], block[1], block[2], block[4], block[5], block[6], block[7]
-    r00, r01, r02, tx = T[0, 0], T[0, 1], T[0, 2], T[0, 3]
-    r10, r11, r12, ty = T[1, 0], T[1, 1], T[1, 2], T[1, 3]
-    r20, r21, r22, tz = T[2, 0], T[2, 1], T[2, 2], T[2, 3]
-    total_cost = total_chi2 = 0.0
+    # The fourth lane of a point is 1, and that of an error 0.
+    along_x = lanes(T[0, 0], T[1, 0], T[2, 0], 0.0)
+    along_y = lanes(T[0, 1], T[1, 1], T[2, 1], 0.0)
+    along_z = lanes(T[0, 2], T[1, 2], T[2, 2], 0.0)
+    origin = lanes(T[0, 3], T[1, 3], T[2, 3], 0.0)
+    xp = yp = zp = xe = ye = ze = errors = squares = lanes(0.0, 0.0, 0.0, 0.0)
+    total_cost = weights = 0.0
     inliers = 0
-    for start in range(0, len(pairs), len(x)):
-        some = pairs[start : start + len(x)]
-        for k in range(len(some)):
-            i, j = np.uint32(some[k, 0]), np.uint32(some[k, 1])  # Unsigned indices need no wrap-around.
-            a, b, c = moving[j, 0], moving[j, 1], moving[j, 2]
-            x[k] = a
-            y[k] = b
-            z[k] = c
-            u[k] = r00 * a + r01 * b + r02 * c + tx - fixed[i, 0]
-            v[k] = r10 * a + r11 * b + r12 * c + ty - fixed[i, 1]
-            w[k] = r20 * a + r21 * b + r22 * c + tz - fixed[i, 2]
-        for k in range(len(some)):
-            chi2 = information * (u[k] * u[k] + v[k] * v[k] + w[k] * w[k])
-            weights[k] = chi2 if code else 1.0
-            total_chi2 = total_chi2 + chi2
-            inliers = inliers + (chi2 <= width * width)
-        for k in range(len(some) if code else 0):
-            cost, weights[k] = robustify(code, width, weights[k])
+    for row in range(len(pairs)):
+        q = at(fixed, 3 * pairs[row, 0])
+        p = at(moving, 3 * pairs[row, 1])
+        x, y, z = p[0], p[1], p[2]
+        point = lanes(x, y, z, 1.0)
+        error = origin - lanes(q[0], q[1], q[2], 0.0) + x * along_x + y * along_y + z * along_z
+        squares += error * error
+        if code != NONE:
+            chi2 = information * (error[0] * error[0] + error[1] * error[1] + error[2] * error[2])
+            cost, weight = robustify(code, width, chi2)
             total_cost += cost
-        for row in range(len(moments)):
-            factors = block[row]
-            sx = sy = sz = s1 = su = sv = sw = 0.0
-            for k in range(len(some)):
-                a = weights[k] * factors[k]
-                sx, sy, sz, s1 = sx + a * x[k], sy + a * y[k], sz + a * z[k], s1 + a
-                su, sv, sw = su + a * u[k], sv + a * v[k], sw + a * w[k]
-            for column, total in enumerate((sx, sy, sz, s1, su, sv, sw)):
-                moments[row, column] += information * total
-    return (total_cost, total_chi2, inliers) if code else (total_chi2, total_chi2, len(pairs))
+            weights += weight
+            inliers += chi2 <= width * width
+            point *= weight
+            error *= weight
+        xp, yp, zp = xp + x * point, yp + y * point, zp + z * point
+        xe, ye, ze = xe + x * error, ye + y * error, ze + z * error
+        errors += error
+    ones = lanes(xp[3], yp[3], zp[3], weights if code != NONE else len(pairs))
+    for row, (with_point, with_error) in enumerate(((xp, xe), (yp, ye), (zp, ze), (ones, errors))):
+        for column in range(4):
+            moments[row, column] = information * with_point[column]
+        for column in range(3):
+            moments[row, 4 + column] = information * with_error[column]
+    total_chi2 = information * (squares[0] + squares[1] + squares[2])
+    return (total_cost, total_chi2, inliers) if code != NONE else (total_chi2, total_chi2, len(pairs))

@@ -52,6 +52,10 @@ class CorrespondenceFactor(Factor):
         if self.finder is not None:
             self.pairs = self.finder(self, *values)
 
+    def reevaluate(self, values: tuple[Floats, ...], kernel: Kernel) -> Quadratic:
+        """The sums of the last `accumulate`, without H and b, at other values. Override it if that pass tells them."""
+        return self.accumulate(values, kernel, False)
+
     def accumulate(self, values: tuple[Floats, ...], kernel: Kernel, derivatives: bool) -> Quadratic:
         """Sums all pairs. H and b are read only if `derivatives` is true."""
         information = np.empty((1, 0, 0)) if self.information is None else self.information[None]

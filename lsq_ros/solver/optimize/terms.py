@@ -164,7 +164,7 @@ class CorrespondenceTerm(Term):
         return self._linearized
 
     def evaluate(self, numbers: Floats) -> Totals:
-        totals = Totals(*self.factor.accumulate(self._values(numbers), self._kernel, False)[:4])
+        totals = Totals(*self.factor.reevaluate(self._values(numbers), self._kernel)[:4])
         return charged_for_lost_pairs(totals, self._linearized)
 
     def _values(self, numbers: Floats) -> tuple[Floats, ...]:
