@@ -31,7 +31,10 @@ FUNCTIONS = {
 }
 # Floating-point sums, products, quotients and roots, on whole vector registers and on single numbers.
 _ARITHMETIC = {
-    _ARM: (r"\tf(add|sub|mul|ml[as]|div|sqrt)\tv\d+\.(2d|4s)", r"\tf(add|sub|n?mul|n?madd|n?msub|ml[as]|div|sqrt)\t[ds]\d"),
+    _ARM: (
+        r"\tf(add|sub|mul|ml[as]|div|sqrt)\tv\d+\.(2d|4s)",
+        r"\tf(add|sub|n?mul|n?madd|n?msub|ml[as]|div|sqrt)\t[ds]\d",
+    ),
     _X86: (r"\tv(add|sub|mul|div|sqrt|fn?m(add|sub)\d+)p[ds]\t", r"\tv(add|sub|mul|div|sqrt|fn?m(add|sub)\d+)s[ds]\t"),
 }
 

@@ -114,8 +114,8 @@ def icp(_: Places) -> Iterator[Contest]:
     truth = se3.exp(np.array([0.3, -0.2, 0.1, 0.1, 0.05, -0.1]))
     clouds = np.ascontiguousarray(se3.transform(truth, moving)), moving
     contenders = [
-        Contender("lsq_ros", "ours.pairs", (*clouds, False)),
-        Contender("lsq_ros, and the closing chi2", "ours.pairs", (*clouds, True)),
+        Contender("lsq_ros", "ours.pairs", (*clouds, "none")),
+        Contender("lsq_ros, with a robust kernel", "ours.pairs", (*clouds, "geman_mcclure")),
         Contender("Open3D", "rivals.open3d_pairs", clouds),
         Contender("PCL, SVD", "rivals.pcl", (("svd",), *clouds)),
         Contender("PCL, a whole LM solve", "rivals.pcl", (("lm",), *clouds)),

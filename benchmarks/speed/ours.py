@@ -48,16 +48,15 @@ def marginals(graph: Graph) -> Turn:
     return clock() - started, np.array([np.trace(blocks[key]) for key in sorted(blocks)])
 
 
-def pairs(fixed: Floats, moving: Floats, closing_chi2: bool) -> Turn:
-    """Times the first iteration of a new solver, with its analysis. A solve ends on one more pass, for its chi2."""
+def pairs(fixed: Floats, moving: Floats, kernel: Any) -> Turn:
+    """Times a new solver's whole solve of one iteration: its analysis, the step, and the chi2 after that."""
     graph = Graph()
-    solver = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1))
+    solver = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=1, kernel=kernel))
     graph.add_variables(SE3, 0, se3.IDENTITY)
     graph.add_correspondences(PointToPoint(Surface(fixed), Surface(moving)), 0)
-    times = [clock()]
-    solver.callback = lambda *_: times.append(clock())
+    started = clock()
     solver.solve(graph)
-    seconds = (clock() if closing_chi2 else times[1]) - times[0]
+    seconds = clock() - started
     Solver().solve(graph)
     return seconds, se3.to_matrix(graph.value(0))
 

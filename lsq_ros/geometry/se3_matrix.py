@@ -1,6 +1,7 @@
 """One rigid motion at a time, as a 4×4 matrix: the quick forms of `geometry.se3` that each scan needs."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -172,8 +173,8 @@ def deskew(points: Floats, times: Floats, velocity: Floats) -> Floats:
 
 
 @inlined
-def transform_point(T: Floats, x: float, y: float, z: float) -> Vector:
-    """R p + t."""
+def transform_point(T: Floats, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """R p + t, for numbers or `Lanes`."""
     return (
         T[0, 0] * x + T[0, 1] * y + T[0, 2] * z + T[0, 3],
         T[1, 0] * x + T[1, 1] * y + T[1, 2] * z + T[1, 3],
@@ -182,8 +183,8 @@ def transform_point(T: Floats, x: float, y: float, z: float) -> Vector:
 
 
 @inlined
-def unrotate_vector(T: Floats, x: float, y: float, z: float) -> Vector:
-    """Rᵀ v."""
+def unrotate_vector(T: Floats, x: Any, y: Any, z: Any) -> tuple[Any, Any, Any]:
+    """Rᵀ v, for numbers or `Lanes`."""
     return (
         T[0, 0] * x + T[1, 0] * y + T[2, 0] * z,
         T[0, 1] * x + T[1, 1] * y + T[2, 1] * z,

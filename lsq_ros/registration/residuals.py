@@ -7,7 +7,7 @@ weight, so that rowsᵀ rows holds H and b. Each function returns (cost, chi2, i
 import math
 
 from lsq_ros.geometry.se3_matrix import Vector, transform_point, unrotate_vector
-from lsq_ros.solver.linear.lanes import Lanes, gather, gather_points, lanes, square_roots
+from lsq_ros.solver.linear.lanes import Lanes, four_rows, gather, gather_points, lanes, square_roots
 from lsq_ros.solver.linear.pointers import Pointer, at
 from lsq_ros.solver.linear.tiles import LANES
 from lsq_ros.solver.optimize.robust_kernels import GEMAN_MCCLURE, NONE, robustify
@@ -44,8 +44,7 @@ def plane_rows(
     inliers = 0
     last = len(pairs) - 1
     for first in range(0, len(pairs), LANES):
-        # The last match fills any spare lanes.
-        four = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        four = four_rows(first, 1, last)
         i = pairs[four[0], 0], pairs[four[1], 0], pairs[four[2], 0], pairs[four[3], 0]
         j = pairs[four[0], 1], pairs[four[1], 1], pairs[four[2], 1], pairs[four[3], 1]
         px, py, pz = gather_points(at(moving, 0), j)

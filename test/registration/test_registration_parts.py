@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from lsq_ros.factors.variables import SE3
 from lsq_ros.geometry import se3, se3_matrix
 from lsq_ros.geometry.camera import Pinhole
 from lsq_ros.registration import PlaneToPlane, PointToPoint, Surface, estimate_surface, voxel_downsample
@@ -12,7 +13,8 @@ from lsq_ros.registration.pnp import Reprojection
 from lsq_ros.slam.frontend.local_map.voxel_map import VoxelMap
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep, reduce_depth
 from lsq_ros.slam.frontend.tracking.sweep_factor import Prediction, SweepFactor
-from lsq_ros.solver import Kernel, check_jacobians
+from lsq_ros.solver import Graph, Kernel, Solver, SolverConfig, check_jacobians
+from lsq_ros.support.errors import InputError
 
 
 def test_downsampling_gives_centroids_and_drops_what_is_not_a_return():
@@ -130,3 +132,44 @@ def test_the_local_map_stays_bounded_on_an_endless_drive(rng):
     pairs = local_map.match(T, sweep.points, 1, 0.05)
     assert len(pairs) > 0.99 * len(sweep.points)
     assert abs(planes.normals[pairs[:, 0], 2]).min() > 0.98
+
+
+@pytest.mark.parametrize("count", [1, 2, 3, 4, 5, 103])
+@pytest.mark.parametrize("name", ["none", "huber", "geman_mcclure"])
+def test_the_vectorised_metrics_sum_what_numpy_does(rng, count, name):
+    fixed = estimate_surface(rng.normal(size=(120, 3)), 0.3)
+    moving = Surface(rng.normal(size=(120, 3)))
+    i, j = (pairs := rng.integers(0, 120, (count, 2))).T
+    pose = se3.exp(rng.normal(size=6))
+    offsets = se3.transform(pose, moving.points[j]) - fixed.points[i]
+    kernel = Kernel(name, 1.5)
+    for metric, chi2 in (
+        ("point_to_point", (offsets**2).sum(1)),
+        ("point_to_plane", (offsets * fixed.normals[i]).sum(1) ** 2 / fixed.variances[i]),
+    ):
+        factor = METRICS[metric](fixed, moving, pairs)
+        sums = factor.accumulate((pose,), kernel, True)
+        np.testing.assert_allclose(sums[:2], (kernel.costs_and_weights(chi2)[0].sum(), chi2.sum()))
+        assert name == "none" or sums.inliers == (chi2 <= 1.5**2).sum()
+        rows = factor.rows(se3_matrix.from_value(pose), kernel)[0]
+        np.testing.assert_allclose(np.column_stack([sums.H, sums.b]), (rows.T @ rows)[:6], atol=1e-9)
+
+
+@pytest.mark.parametrize("noise", [0.0, 0.01])
+@pytest.mark.parametrize("iterations", [1, 2, 20])
+@pytest.mark.parametrize("centre", [0.0, 1e4])
+def test_the_closing_chi2_of_known_pairs_is_that_of_a_pass_over_them(rng, noise, iterations, centre):
+    moving = centre + rng.uniform(-3, 3, (500, 3))
+    fixed = se3.transform(se3.exp(rng.normal(0, 0.1, 6)), moving) + rng.normal(0, noise, moving.shape)
+    graph = Graph()
+    graph.add_variables(SE3, 0, se3.IDENTITY)
+    graph.add_correspondences(PointToPoint(Surface(fixed), Surface(moving)), 0)
+    result = Solver(SolverConfig(algorithm="gauss_newton", max_iterations=iterations)).solve(graph)
+    assert result.chi2 == pytest.approx(graph.chi2(), rel=1e-7, abs=1e-16)
+
+
+def test_pairs_beyond_the_clouds_are_refused():
+    cloud = Surface(np.eye(3))
+    with pytest.raises(InputError, match="3 fixed and 3 moving"):
+        PointToPoint(cloud, cloud, np.array([[0, 3]]))
+    np.testing.assert_array_equal(PointToPoint(cloud, cloud, np.array([[-1, 0]])).pairs, [[2, 0]])

@@ -1,3 +1,5 @@
+import copy
+
 import numpy as np
 import pytest
 from problems import GROUPS, Direction, Position, Sighting, laps
@@ -156,3 +158,39 @@ def test_a_loop_disturbs_only_its_own_stretch_of_a_long_chain(rng):
         update = solver.update()
         assert not update.full and update.refactorized < 300
     assert_optimal(graph, update)
+
+
+def test_a_second_lap_reaches_deep_into_the_tree_only_now_and_then(rng):
+    counts = np.array([update.refactorized for *_, update in drive(SE3, 400, rng, lap=40)])[200:]
+    assert np.median(counts) < 20
+
+
+def test_a_copy_of_the_solver_goes_on_alone(rng):
+    *_, (graph, solver, _) = drive(SE2, 60, rng)
+    twin = copy.deepcopy(solver)
+    before = graph.values(np.arange(60))
+    twin.graph.add_factors(Between2(), [5, 55], se2.between(*before[[5, 55]]) + 0.05, np.eye(3) * 2500)
+    update = twin.update()
+    assert not update.full
+    assert_optimal(twin.graph, update)
+    assert_optimal(graph, solver.update())
+    np.testing.assert_array_equal(graph.values(np.arange(60)), before)
+
+
+def test_subclasses_keep_their_own_error_and_retraction():
+    class Doubled(Between2):
+        def error(self, a, b, z):
+            return super().error(a, b, 2 * z)
+
+        def linearize(self, a, b, z):
+            return super().linearize(a, b, 2 * z)
+
+    class Marked(SE2):
+        pass
+
+    graph = Graph()
+    graph.add_variables(SE2, [0, 1], np.zeros((2, 3)), [True, False])
+    graph.add_factors(Doubled(), [0, 1], [1.0, 0, 0], np.eye(3))
+    assert_optimal(graph, IncrementalSolver(graph).update())
+    np.testing.assert_allclose(graph.value(1), [2, 0, 0], atol=1e-9)
+    assert Marked.retract_in_place is None

@@ -62,6 +62,12 @@ square_roots: Callable[[Lanes], Lanes] = cast(Any, intrinsic(_square_roots))
 
 
 @inlined
+def four_rows(first: int, stride: int, last: int) -> tuple[int, int, int, int]:
+    """The rows of a step of a loop. At its end, row `last` fills the spare lanes."""
+    return first, min(first + stride, last), min(first + 2 * stride, last), min(first + 3 * stride, last)
+
+
+@inlined
 def gather(numbers: Pointer, rows: tuple[int, int, int, int], stride: int) -> Lanes:
     """The first number of four rows."""
     a, b, c, d = rows

@@ -9,8 +9,11 @@ from lsq_ros.registration.photometric import CueLevel
 from lsq_ros.registration.quality import RegistrationResult
 from lsq_ros.registration.surface import Surface, Symmetric, fit_plane
 from lsq_ros.slam.frontend.local_map.colour_model import ColourModel
-from lsq_ros.slam.frontend.local_map.depth_fusion import FusedView, pixel_of
+from lsq_ros.slam.frontend.local_map.depth_fusion import FusedView
 from lsq_ros.slam.frontend.preprocessing.sweep import Sweep
+from lsq_ros.solver.linear.lanes import four_rows, gather_points, lanes
+from lsq_ros.solver.linear.pointers import at
+from lsq_ros.solver.linear.tiles import LANES
 from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled, inlined
 
@@ -92,18 +95,25 @@ def _project(
     variances: Floats,
     pairs: Ints,
 ) -> int:
+    fx, fy, cx, cy = camera
+    height, width = pixels.shape
     count = 0
-    for row in range(0, len(moving), stride):
-        x, y, z = transform_point(T, moving[row, 0], moving[row, 1], moving[row, 2])
-        v, u, _ = pixel_of(transform_point(T_camera_odom, x, y, z), camera, pixels.shape)
-        i = pixels[v, u] if v >= 0 else -1
-        if (
-            i >= 0
-            and variances[i] < np.inf
-            and (x - points[i, 0]) ** 2 + (y - points[i, 1]) ** 2 + (z - points[i, 2]) ** 2 < gate * gate
-        ):
-            pairs[count, 0], pairs[count, 1] = i, row
-            count += 1
+    for first in range(0, len(moving), LANES * stride):
+        rows = four_rows(first, stride, len(moving) - 1)
+        x, y, z = gather_points(at(moving, 0), rows)
+        x, y, z = transform_point(T, x, y, z)
+        right, down, depth = transform_point(T_camera_odom, x, y, z)
+        nearness = 1.0 / depth
+        u, v = fx * right * nearness + (cx + 0.5), fy * down * nearness + (cy + 0.5)
+        for lane in range(LANES):
+            row = first + lane * stride
+            if row < len(moving) and depth[lane] > 0.0 and 0.0 <= u[lane] < width and 0.0 <= v[lane] < height:
+                i = at(pixels, int(v[lane]) * width)[int(u[lane])]
+                if i >= 0 and variances[i] < np.inf:
+                    dx, dy, dz = x[lane] - points[i, 0], y[lane] - points[i, 1], z[lane] - points[i, 2]
+                    if dx * dx + dy * dy + dz * dz < gate * gate:
+                        pairs[count, 0], pairs[count, 1] = i, row
+                        count += 1
     return count
 
 
@@ -144,21 +154,24 @@ def _fit_windows(
 @inlined
 def _window(pixels: Ints, points: Floats, v: int, u: int, step: int, radius: float) -> tuple[float, Symmetric]:
     """The number and spread of the points at 5×5 pixels `step` apart, within `radius` of the one in the middle."""
-    px, py, pz = points[pixels[v, u], 0], points[pixels[v, u], 1], points[pixels[v, u], 2]
-    n = sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
+    middle = at(points, 3 * pixels[v, u])
+    origin = lanes(middle[0], middle[1], middle[2], 0.0)
+    sums = with_x = with_y = with_z = lanes(0.0, 0.0, 0.0, 0.0)
     for down in range(-2, 3):
         for right in range(-2, 3):
             row = v + down * step
             column = u + right * step
             if not (0 <= row < pixels.shape[0] and 0 <= column < pixels.shape[1]) or pixels[row, column] < 0:
                 continue
-            j = pixels[row, column]
-            x, y, z = points[j, 0] - px, points[j, 1] - py, points[j, 2] - pz
+            point = at(points, 3 * pixels[row, column])
+            offset = lanes(point[0], point[1], point[2], 1.0) - origin  # The last lane counts the points.
+            x, y, z = offset[0], offset[1], offset[2]
             if x * x + y * y + z * z < radius * radius:
-                n = n + 1.0
-                sx = sx + x
-                sy = sy + y
-                sz = sz + z
-                xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
-    x, y, z = sx / n, sy / n, sz / n
-    return n, (xx / n - x * x, xy / n - x * y, xz / n - x * z, yy / n - y * y, yz / n - y * z, zz / n - z * z)
+                sums += offset
+                with_x, with_y, with_z = with_x + x * offset, with_y + y * offset, with_z + z * offset
+    share = 1.0 / sums[3]
+    mean = share * sums
+    with_x = share * with_x - mean[0] * mean
+    with_y = share * with_y - mean[1] * mean
+    with_z = share * with_z - mean[2] * mean
+    return sums[3], (with_x[0], with_x[1], with_x[2], with_y[1], with_y[2], with_z[2])
