@@ -5,7 +5,7 @@ from typing import Any
 
 from lsq_ros.solver.linear.blas import LOWER, NO, TRANSPOSED, dgemm, dsyrk
 from lsq_ros.solver.linear.pointers import Pointer, at
-from lsq_ros.solver.linear.tiles import LANES, subtract_tile1, subtract_tile4
+from lsq_ros.solver.linear.tiles import LANES, subtract_tile1, subtract_tile4, subtract_wide_tile4
 from lsq_ros.support.jit import compiled_helper, inlined
 
 # A pivot below this share of its diagonal entry is rounding error: its direction has no information.
@@ -17,7 +17,7 @@ NEGATIVE_PIVOT = -1e-4
 # Pivots eliminated between two BLAS calls in a large front: few enough for their rows to stay in the cache.
 _STRIP_ROWS = 32
 # Multiplications from which BLAS beats the tiles.
-_MIN_BLAS_MULTIPLICATIONS = 400_000
+_MIN_BLAS_MULTIPLICATIONS = 2_000_000
 
 SOUND, SINGULAR, INDEFINITE = range(3)
 
@@ -48,8 +48,11 @@ def eliminate_strip(front: Pointer, side: int, first: int, height: int, last: in
     for top in range(first, last, LANES):
         block = at(front, top * side)
         depth = min(top, height) - first
-        for column in range(top, side if depth else 0, LANES):
-            subtract_tile4(at(block, column), at(pivots, top), at(pivots, column), strides, depth, 1.0)
+        odd = (side - top) & LANES
+        if odd and depth:
+            subtract_tile4(at(block, top), at(pivots, top), at(pivots, top), strides, depth, 1.0)
+        for column in range(top + odd, side if depth else 0, 2 * LANES):
+            subtract_wide_tile4(at(block, column), at(pivots, top), at(pivots, column), strides, depth, 1.0)
         for index in range(top, top + LANES if top < height else 0):
             row = at(front, index * side)
             depth = min(index, height) - top

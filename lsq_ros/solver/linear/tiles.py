@@ -51,6 +51,8 @@ def _tile(rows: int, lanes: int = LANES) -> Any:
 subtract_tile1 = _tile(1)
 subtract_tile4 = _tile(4)
 subtract_tile6 = _tile(6)
+# The same where C is 4 × 2·LANES: enough independent sums to keep both multipliers of a core busy.
+subtract_wide_tile4 = _tile(4, 2 * LANES)
 # The same where C is 4 × 1, and 1 × 1.
 subtract_column4 = _tile(4, 1)
 subtract_entry = _tile(1, 1)

@@ -137,6 +137,11 @@ class Selection:
 
     def chi2(self, numbers: Floats) -> Floats:
         """Each factor's chi2 at the given values."""
+        if self.batch.in_place:
+            rows = self.rows
+            return self.batch.chi2(
+                np.arange(*rows.indices(len(self.batch))) if isinstance(rows, slice) else rows, numbers
+            )
         return plain(chi2_of(self.batch.factor, *self._arguments(numbers)))
 
     def quadratic(self, numbers: Floats) -> tuple[Floats, Floats, Floats]:
