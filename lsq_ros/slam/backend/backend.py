@@ -128,12 +128,7 @@ class Backend(Session):
         mapper.try_commit()  # Before solving, so that a crash in a long solve loses nothing.
         update.rejections += mapper.attach_measurements(self._odometry, wait=True)
         for key in list(mapper.closures.unsearched)[:max_searches]:
-            mapper.estimator.solve()
-            decisions = mapper.closures.search(key)
-            mapper.apply_loop_decisions(decisions)
-            update.loops += decisions.accepted
-            update.retracted += decisions.retracted
-            update.rejections += decisions.rejections
+            mapper.close_loops(key, update)
             mapper.pruner.keyframe_searched(key)
         mapper.estimator.solve()
         mapper.pruner.remove(self._maps.erase, at_once=False)

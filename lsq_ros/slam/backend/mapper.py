@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,7 @@ from lsq_ros.slam.backend.landmarks.known import KnownLandmarks
 from lsq_ros.slam.backend.landmarks.observations import Observations
 from lsq_ros.slam.backend.landmarks.timelines import OdometryBuffer, Timelines
 from lsq_ros.slam.backend.pruning.pruner import Pruner
-from lsq_ros.slam.backend.status import NoRoomError
+from lsq_ros.slam.backend.status import BackendUpdate, NoRoomError
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.backend.storage.store import Store
 from lsq_ros.slam.loops.view import LoopDecisions, Rejection
@@ -169,6 +170,16 @@ class Mapper:
         self.known_landmarks.apply()
         self.gnss.attach(odometry, wait)
         return rejections
+
+    def close_loops(self, key: int, update: BackendUpdate) -> None:
+        """Searches for loops at a keyframe, then retracts the closures that do not fit. `update` is told of both."""
+        for step in (partial(self.closures.search, key), self.closures.closer.check_consistency):
+            self.estimator.solve()
+            decisions = step()
+            self.apply_loop_decisions(decisions)
+            update.loops += decisions.accepted
+            update.retracted += decisions.retracted
+            update.rejections += decisions.rejections
 
     def apply_loop_decisions(self, decisions: LoopDecisions) -> None:
         """Disables the retracted closures, and adds the accepted ones as constraints."""

@@ -61,6 +61,13 @@ class LoopCloser:
             self._searches[trajectory] = TrajectorySearch(self.matcher, self._accepted)
         return self._searches[trajectory].search(self.matcher.database[key])
 
+    def check_consistency(self) -> LoopDecisions:
+        """Retracts the closures that do not fit the optimised graph. The next search does so too, but that is later."""
+        decisions = LoopDecisions()
+        if self.matcher.config.enabled:
+            self._accepted.check_consistency(decisions)
+        return decisions
+
     def relocalize(
         self, keyframe: Keyframe, T_map_base: Floats | None = None, covariance: Floats | None = None
     ) -> LoopDecisions:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
+from lsq_ros.slam.loops.consistency.aliasing import aliased, known_period, mark_aliased
 from lsq_ros.slam.loops.consistency.hypotheses import (
     MAX_UNSUPPORTED_TRAVEL,
     VERIFIED_TRAVEL,
@@ -67,7 +68,7 @@ class TrajectorySearch:
 
         # Consistency. No match enters the graph on its own evidence.
         for match in matches:
-            if correction(matcher, match) <= _SMALL_CORRECTION * target.scene_scale:
+            if correction(matcher, match) <= _SMALL_CORRECTION * target.scene_scale and not aliased(matcher, match):
                 self._accept_if_confirmed(match)
             else:
                 self._add_to_hypotheses(match, routes())
@@ -142,9 +143,17 @@ class TrajectorySearch:
                 self._reject(hypothesis.matches, hypothesis.refutation)
 
     def _advance_hypotheses(self, target: KeyframeMetadata) -> None:
+        """Verifies each at the new keyframe. A repetitive one is followed too, to learn how far the look-alikes go."""
+        matcher = self._matcher
         for hypothesis in self._hypotheses:
-            if not hypothesis.refutation and (match := verify_at(self._matcher, hypothesis, hypothesis.latest, target)):
+            if hypothesis.repetitive:
+                if (match := verify_at(matcher, hypothesis, hypothesis.latest, target)) and not match.reason:
+                    hypothesis.matches = [match]
+                mark_aliased(matcher, [hypothesis.latest], hypothesis.period)
+            elif not hypothesis.refutation and (match := verify_at(matcher, hypothesis, hypothesis.latest, target)):
                 hypothesis.matches += self._keep_good([match])
+                if not hypothesis.refutation and aliased(matcher, hypothesis.latest):
+                    hypothesis.refute_as_repetitive(matcher, known_period(hypothesis.latest))
                 if hypothesis.refutation:
                     self._reject(hypothesis.matches, hypothesis.refutation)
 
@@ -158,7 +167,6 @@ class TrajectorySearch:
             return
         best = alive[0]
         rivals = [other for other in alive[1:] if 2 * other.support > best.support]
-        rivals += [other for other in self._hypotheses if other.repetitive and best.large_correction]
         if any(self._are_rivals(best, other) for other in rivals):
             return
         if reason := self._implausible(best.latest, self._routes_from(best.latest.target)):

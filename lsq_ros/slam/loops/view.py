@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 from lsq_ros.support.arrays import Floats
 
@@ -24,6 +24,14 @@ class GraphView(Protocol):
 
     def closure_chi2(self, pairs: Sequence[tuple[int, int]]) -> Floats:
         """The chi2, before any robust loss, of each accepted (source, target) closure; NaN for a disabled one."""
+
+
+@runtime_checkable
+class RobustGraphView(GraphView, Protocol):
+    """A graph that can also say which closures are wrong. With any other, none is outvoted singly."""
+
+    def outlying_closures(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+        """Those of the accepted (source, target) closures that the rest of the graph contradicts."""
 
 
 @dataclass(frozen=True, eq=False)

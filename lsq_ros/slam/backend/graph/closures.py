@@ -6,8 +6,9 @@ from dataclasses import replace
 import numpy as np
 
 from lsq_ros.config import Config
-from lsq_ros.slam.backend.graph.constraints import Constraints
+from lsq_ros.slam.backend.graph.constraints import Constraints, id_of
 from lsq_ros.slam.backend.graph.estimator import Estimator
+from lsq_ros.slam.backend.graph.outliers import OutlierSearch
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.loops import LoopCloser
 from lsq_ros.slam.loops.view import Closure, LoopDecisions
@@ -26,6 +27,7 @@ class Closures:
         self._archive = archive
         self._awaiting_odometry: set[int] = set()
         self._external: list[Constraint] = []
+        self._outliers = OutlierSearch(estimator.graph)
         self.closer = LoopCloser(config, self)
 
     def keyframe_arrived(self, key: int) -> None:
@@ -104,3 +106,11 @@ class Closures:
 
     def closure_chi2(self, pairs: Sequence[tuple[int, int]]) -> Floats:
         return self._constraints.chi2([self.by_pair[pair] for pair in pairs])
+
+    def outlying_closures(self, pairs: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
+        factor_ids = self._constraints.factor_ids
+        names = {id_of(self.by_pair[pair]): pair for pair in pairs}
+        enabled = {factor_ids[name]: pair for name, pair in names.items() if name not in self._constraints.disabled}
+        freedom = self._estimator.space.pose.dim
+        found = self._outliers.find(np.fromiter(enabled, np.int64), self._estimator.solver(), freedom)
+        return [enabled[factor] for factor in found.tolist()]

@@ -198,10 +198,14 @@ class Estimator:
             self._exact = None
             self._gating = None
 
+    def solver(self) -> Solver:
+        """A new batch solver with the map's settings."""
+        return Solver(self._config)
+
     def optimize(self) -> Result:
         """Solves the whole graph to convergence."""
         self.flush()
-        result = Solver(self._config).solve(self.graph)
+        result = self.solver().solve(self.graph)
         self.chi2 = result.chi2
         self._incremental = None
         self._exact = None
@@ -214,7 +218,7 @@ class Estimator:
         """The covariance at the current estimate. It costs one factorisation of the whole graph."""
         self.solve()
         if self._exact is None:
-            self._exact = Covariance(self.graph, Solver(self._config))
+            self._exact = Covariance(self.graph, self.solver())
         return self._exact
 
     def gating_covariance(self) -> Covariance:

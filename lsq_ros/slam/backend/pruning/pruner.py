@@ -34,10 +34,6 @@ _MIN_BATCH = 24
 _MIN_BATCH_SHARE = 0.02
 # The keyframes that must still see a landmark when one that saw it goes.
 _MIN_OBSERVERS = 5
-# A closure is doubtful above the 99% quantile of chi2, by degrees of freedom,
-_MAX_MERGED_CHI2 = {3: 11.3, 6: 16.8}
-# if that is also this many times the median of its batch. Overconfident odometry raises them all alike.
-_MAX_CHI2_RATIO = 4.0
 _MERGED_LOOPS = "merged loops"
 
 
@@ -81,7 +77,6 @@ class Pruner:
             self._anchors = {}
         if not self._anchors or mapper.store_error or not (at_once or self._examined >= batch):
             return
-        self._retract_doubtful_closures()
         graph, originals = self._pose_graph()
         rows = self._removable(graph)
         self._anchors = {}
@@ -140,22 +135,6 @@ class Pruner:
         size = self._estimator.space.point.dim
         variance = np.linalg.eigvalsh(covariance[:size, :size])[-1]
         return covariance if variance < margin_of(self._database[key].scene_scale) ** 2 else None
-
-    def _retract_doubtful_closures(self) -> None:
-        """Once merged, a closure cannot be outvoted. So it must fit better than one that is left in the graph."""
-        constraints = self._mapper.constraints
-        closures = [
-            c
-            for c in constraints.applied
-            if c.sender == LOOP_SENDER
-            and id_of(c) not in constraints.disabled
-            and (c.source in self._anchors or c.target in self._anchors)
-        ]
-        if closures:
-            chi2 = constraints.chi2(closures)
-            limit = max(_MAX_MERGED_CHI2[self._estimator.space.pose.dim], _MAX_CHI2_RATIO * float(np.median(chi2)))
-            self._mapper.set_enabled([id_of(closures[row]) for row in np.flatnonzero(chi2 > limit)], False)
-            self._estimator.solve()
 
     def _pose_graph(self) -> tuple[SparsePoseGraph, dict[PoseEdge, Constraint]]:
         """The enabled constraints between poses as edges, and the constraint of each edge."""

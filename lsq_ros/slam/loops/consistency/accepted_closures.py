@@ -8,16 +8,10 @@ import numpy as np
 from lsq_ros.slam.loops.consistency.hypotheses import LoopHypothesis
 from lsq_ros.slam.loops.verification.matcher import Matcher
 from lsq_ros.slam.loops.verification.matching import Match
-from lsq_ros.slam.loops.view import Closure, LoopDecisions, Rejection
+from lsq_ros.slam.loops.view import Closure, LoopDecisions, Rejection, RobustGraphView
 
 Pair = tuple[int, int]
 
-# Closures whose chi2 a search checks: this many of the newest, and this many of the rest in rotation.
-_CHECKED_PER_SEARCH = 24
-# A closure is an outlier above this chi2, which a true one with 6 degrees of freedom almost never reaches,
-_OUTLIER_CHI2 = 40.0
-# and only if it is also this many times the median of the closures accepted around the same time.
-_OUTLIER_RATIO = 10.0
 # The latest loops with a large correction are provisional: each can still be retracted as a whole.
 _MAX_PROVISIONAL = 8
 # A provisional loop with this many closures is kept for good.
@@ -32,8 +26,7 @@ class AcceptedClosures:
     def __init__(self, matcher: Matcher) -> None:
         self._matcher = matcher
         self._pairs: dict[Pair, None] = {}
-        self._unchecked: deque[Pair] = deque()
-        self._newest: deque[Pair] = deque(maxlen=_CHECKED_PER_SEARCH)
+        self._is_checked = True
         self.provisional: deque[LoopHypothesis] = deque(maxlen=_MAX_PROVISIONAL)
 
     def add(self, closure: Closure) -> bool:
@@ -43,7 +36,7 @@ class AcceptedClosures:
         if pair in self._pairs or not all(key in database for key in pair):
             return False
         self._pairs[pair] = None
-        self._newest.append(pair)
+        self._is_checked = False
         database.link(*pair, float(np.linalg.norm(closure.T_source_target[:3, 3])))
         return True
 
@@ -106,21 +99,14 @@ class AcceptedClosures:
             self._retract(pair, reason, decisions)
 
     def check_consistency(self, decisions: LoopDecisions) -> None:
-        """Retracts a closure that fits the optimised graph far worse than those accepted about the same time."""
-        if not self._unchecked:
-            self._unchecked.extend(self._pairs)
-        older = [self._unchecked.popleft() for _ in range(min(_CHECKED_PER_SEARCH, len(self._unchecked)))]
-        for batch in (self._newest, older):
-            pairs = [pair for pair in batch if pair in self._pairs]
-            if len(pairs) < 3:
-                continue
-            chi2 = np.nan_to_num(self._matcher.view.closure_chi2(pairs))
-            worst = int(chi2.argmax())
-            # Overconfident odometry raises the chi2 of all closures of a loop alike, so compare with neighbours.
-            peers = np.delete(chi2, worst)[max(worst - 2, 0) : worst + 2]
-            if chi2[worst] > max(_OUTLIER_CHI2, _OUTLIER_RATIO * float(np.median(peers))):
-                reason = f"outvoted: its chi2 is {chi2[worst]:.0f}, and its neighbours' {np.median(peers):.1f}"
-                self._retract(pairs[worst], reason, decisions)
+        """Retracts the closures that the rest of the graph contradicts. It is idle until one is added."""
+        view = self._matcher.view
+        if self._is_checked or not isinstance(view, RobustGraphView):
+            return
+        self._is_checked = True
+        outliers = view.outlying_closures(list(self._pairs))
+        for pair, chi2 in zip(outliers, view.closure_chi2(outliers), strict=True):
+            self._retract(pair, f"outvoted: the graph around it agrees without it; its chi2 was {chi2:.0f}", decisions)
 
     def _retract(self, pair: Pair, reason: str, decisions: LoopDecisions) -> None:
         del self._pairs[pair]

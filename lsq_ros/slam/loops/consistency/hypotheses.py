@@ -4,13 +4,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-import numpy as np
-
-from lsq_ros.geometry import se3_matrix
+from lsq_ros.slam.loops.consistency.aliasing import aliased, known_period, mark_aliased, repetition_period
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
-from lsq_ros.slam.loops.verification.correlation import SearchWindow
-from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, SHARED_VIEW_DISTANCE, Matcher
-from lsq_ros.slam.loops.verification.matching import CHANCE_SCORE, Match, separation
+from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, Matcher
+from lsq_ros.slam.loops.verification.matching import Match, separation
 
 # Lengths here are in scene scales. A match or hypothesis that gains no support over this much travel is dropped.
 MAX_UNSUPPORTED_TRAVEL = 3.0
@@ -18,10 +15,6 @@ MAX_UNSUPPORTED_TRAVEL = 3.0
 VERIFIED_TRAVEL = 16.0
 # Travel between the keyframes verified. Closer ones see much the same, and add only time.
 _VERIFICATION_SPACING = 0.4
-# A shorter repetition, under four cells, cannot be told from drift.
-_MIN_PERIOD = 0.15
-# Radians of true drift that may be mixed into a false correction.
-_PERIOD_SEARCH_ANGLE = 0.3
 # Further than this from a good match, a conflict may come from odometry drift, and refutes nothing.
 _MAX_REFUTING_TRAVEL = 1.5
 
@@ -37,6 +30,7 @@ class LoopHypothesis:
         refuted_at: the keyframe that contradicted it.
         repetitive: whether it was refuted because the scene repeats itself.
         contradictions: the conflicts in a row since it was accepted.
+        period: the metres after which a repetitive scene repeats itself.
     """
 
     matches: list[Match]
@@ -46,6 +40,7 @@ class LoopHypothesis:
     refuted_at: KeyframeMetadata | None = None
     repetitive: bool = False
     contradictions: int = 0
+    period: float = 0.0
 
     @property
     def latest(self) -> Match:
@@ -56,6 +51,13 @@ class LoopHypothesis:
     def support(self) -> float:
         """The number of well-constrained matches. For a large correction, each is weighted by its confidence."""
         return sum(match.confidence if self.large_correction else match.well_constrained for match in self.matches)
+
+    def refute_as_repetitive(self, matcher: Matcher, period: float) -> None:
+        """Its matches then show which places have look-alikes."""
+        self.refutation = f"repetitive: the scene repeats itself every {period:.1f} m, and the robot may be at either"
+        self.repetitive = True
+        self.period = period
+        mark_aliased(matcher, self.matches, period)
 
     def is_continued_by(self, match: Match) -> bool:
         """Whether a match is of the same revisit, a little further on."""
@@ -102,43 +104,17 @@ def verify_backwards(matcher: Matcher, hypothesis: LoopHypothesis, loop_length: 
     is_loop = matcher.view.connected(*hypothesis.latest.pair)
     for keyframe in islice(_keyframes_before(matcher, start), round(VERIFIED_TRAVEL / _VERIFICATION_SPACING)):
         if travel_between(start, keyframe) > loop_length / 2:
-            return
+            break
         match = verify_at(matcher, hypothesis, hypothesis.matches[0], keyframe)
         if match and not match.reason:
             hypothesis.matches.insert(0, match)
         if hypothesis.refutation:
             return
-        if is_loop and (period := _repetition_period(matcher, hypothesis.matches[0], keyframe)):
-            hypothesis.refutation = (
-                f"repetitive: the scene matches itself {period:.1f} m further on, close to the correction"
-            )
-            hypothesis.repetitive = True
+        if is_loop and (period := repetition_period(matcher, hypothesis.matches[0], keyframe)):
+            hypothesis.refute_as_repetitive(matcher, period)
             return
-
-
-def _repetition_period(matcher: Matcher, known: Match, keyframe: KeyframeMetadata) -> float:
-    """The scene's period in metres, if `known` puts `keyframe` on a recent place that looks the same; else 0.
-
-    A robot that has just passed the ends of two aisles knows from odometry that they are two places, however alike.
-    """
-    T_map_station = matcher.predict(known, matcher.between(known.target, keyframe))
-    moved = separation(matcher.pose(keyframe), T_map_station, keyframe.scene_scale)
-    if moved < _MIN_PERIOD * keyframe.scene_scale:
-        return 0.0
-    for _, other in matcher.around(keyframe, T_map_station, SHARED_VIEW_DISTANCE):
-        if matcher.config.max_drift * travel_between(keyframe, other) < 0.5 * moved:
-            guess = se3_matrix.inverse(matcher.pose(other)) @ T_map_station
-            window = SearchWindow(0.5 * moved, _PERIOD_SEARCH_ANGLE)
-            match = matcher.match(other, matcher.submap(keyframe, ahead=False), guess, window)
-            shift = (se3_matrix.inverse(match.T_source_target) @ matcher.between(other, keyframe))[:3, 3]
-            period = float(np.linalg.norm(shift))
-            # A bare corridor matches itself anywhere along its length, which says nothing of other places.
-            return (
-                period
-                if period > 0.5 * moved and match.score > CHANCE_SCORE and match.constrains(shift / period)
-                else 0.0
-            )
-    return 0.0
+    if doubtful := next((match for match in hypothesis.matches if aliased(matcher, match)), None):
+        hypothesis.refute_as_repetitive(matcher, known_period(doubtful))
 
 
 def _keyframes_before(matcher: Matcher, start: KeyframeMetadata) -> Iterator[KeyframeMetadata]:

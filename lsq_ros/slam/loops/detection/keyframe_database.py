@@ -31,6 +31,7 @@ class KeyframeMetadata:
         travel: metres along the trajectory, of the base or the view centre, whichever moves more. So a camera that
             turns on the spot travels too.
         row: its index in `KeyframeDatabase.keyframes`.
+        period: the metres between look-alikes of this place, if any were found.
     """
 
     key: int
@@ -41,6 +42,7 @@ class KeyframeMetadata:
     view_centre: Floats
     travel: float = 0.0
     row: int = -1
+    period: float = np.inf
 
 
 def new_metadata(keyframe: Keyframe, previous: KeyframeMetadata | None) -> KeyframeMetadata | None:
