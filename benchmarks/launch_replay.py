@@ -29,6 +29,7 @@ from lsq_ros.nodes.tools.peer import Peer
 STARTUP_SECONDS = 3600.0  # A first start compiles.
 SILENCE_SECONDS = 5.0  # With no scan for this long, the recording is over and the last grid has been published.
 RESOLUTION = 0.2  # Metres. Any value but the default shows that `ros2 param set` acted.
+LINKS = (("map", "base_link"), ("map", "odom"), ("odom", "base_link"))
 
 
 @contextmanager
@@ -42,7 +43,7 @@ def launched(recording, arguments):
 
 
 class Listener:
-    """A tf2 buffer, the front-end's reports, and the age in seconds of map → base_link at each tick of /clock."""
+    """A tf2 buffer, the front-end's reports, and the age in seconds of each of `LINKS` at each tick of /clock."""
 
     def __init__(self, peer):
         self.buffer = Buffer(cache_time=Duration(seconds=3600))
@@ -53,8 +54,9 @@ class Listener:
 
     def _on_clock(self, message):
         if self.buffer.can_transform("map", "base_link", Time()):
-            newest = self.buffer.lookup_transform("map", "base_link", Time()).header.stamp
-            self.ages.append((Time.from_msg(message.clock) - Time.from_msg(newest)).nanoseconds * 1e-9)
+            stamps = [self.buffer.lookup_transform(*link, Time()).header.stamp for link in LINKS]
+            now = Time.from_msg(message.clock)
+            self.ages.append([(now - Time.from_msg(stamp)).nanoseconds * 1e-9 for stamp in stamps])
 
     def unresolved_scans(self):
         stamps = [Time.from_msg(report.header.stamp) for report in self.reports]
@@ -91,10 +93,11 @@ def main():
         covariance = peer.call(GetCovariance, "lsq_backend/get_covariance")
         wait_for_the_end(peer, listener.reports)
         is_current, resolution = saved_map_is_current(peer)
-    ages = listener.ages
     print(f"scans: {len(listener.reports)}; without map → base_link at their stamp: {listener.unresolved_scans()}")
-    print(f"age of the newest transform, s: median {np.median(ages):.3f}, p99 {np.percentile(ages, 99):.3f}, ", end="")
-    print(f"most {max(ages):.3f}")
+    for (parent, child), ages in zip(LINKS, np.transpose(listener.ages), strict=True):
+        median, p99, most = np.percentile(ages, (50, 99, 100))
+        print(f"age of {parent} → {child}, s: median {median:.3f}, p99 {p99:.3f}, most {most:.3f}", end="")
+        print(f" at tick {ages.argmax()} of {len(ages)}")
     print(f"the covariance service answered: {covariance.status == covariance.STATUS_OK}")
     print(f"map_saver saved the current map: {is_current}, with cells of {resolution:.2f} m")
 
