@@ -140,6 +140,20 @@ def test_a_backend_without_a_store_is_refilled_with_the_points_that_a_pause_left
     assert 100 in bench.call(GetMap, "lsq_backend/dynamic_map").map.data
 
 
+def test_what_a_store_holds_is_neither_kept_in_memory_nor_missed_by_the_next_store(bench):
+    bench.start("slam", **LASER, ros__store="first")
+    offers = bench.listen(msg.OfferArray, "lsq_backend/offers")
+    drive = Drive(bench)
+    drive.on(15)
+    early = drive.keys
+    bench.wait_for(lambda: offers and any(x.first == x.end == len(early) for x in offers[-1].offers), "an empty buffer")
+    assert bench.transition("backend", "deactivate", "cleanup") and bench.set("backend", "ros.store", "next").successful
+    assert bench.transition("backend", "configure", "activate")
+    drive.on(15)
+    assert held_keys(bench, len(drive.keys - early)) == drive.keys - early
+    assert bench.diagnosed("backend", bool)["lost"] == "0"
+
+
 def test_a_frontend_that_names_another_backend_sends_there(bench):
     bench.start("slam", **LASER, ros__backend="/server/lsq_backend")
     heard = bench.listen(msg.Keyframe, "/server/lsq_backend/keyframes")

@@ -139,7 +139,10 @@ class Receiver:
         """Tells the front-end in this process what the store holds."""
         for buffer in self._handover.buffers():
             for span in buffer.spans():
-                buffer.acknowledge(span.stream, span.sender, self._stored_before(span))
+                stored = self._stored_before(span)
+                buffer.acknowledge(span.stream, span.sender, stored)
+                if self._node.config.ros.store:  # A temporary map needs them again after the node is cleaned up.
+                    buffer.release(span.stream, span.sender, stored)
 
     def _take_handed_over(self, stream: int, kind: type, most: int) -> Iterator[Any]:
         """The messages that the back-end lacks, of each trajectory of the front-end in this process."""
@@ -147,6 +150,9 @@ class Receiver:
             return
         for buffer in self._handover.buffers():
             for span in (each for each in buffer.spans() if each.stream == stream):
+                released = buffer.released_before(stream, span.sender)
+                if self._backend.received(span.sender, STREAMS[stream]).contiguous < released:
+                    self._backend.skip(span.sender, STREAMS[stream], 0, released)  # They are in an earlier store.
                 self._give_up(STREAMS[stream], span.sender, span.first)
                 sequences = list(islice(self._missing(span), most))
                 if kind is msg.Keyframe:

@@ -1,4 +1,4 @@
-"""The C allocator, set up for a process that handles a scan of much the same size ten times a second."""
+"""The C allocator, set up to keep the memory that every scan needs, and to give back the rest."""
 
 import ctypes
 from contextlib import suppress
@@ -9,16 +9,33 @@ _M_MMAP_THRESHOLD = -3
 _M_ARENA_MAX = -8
 _PR_SET_THP_DISABLE = 41
 
-_MAX_HEAP_BLOCK_BYTES = 4 << 20  # A 64-beam scan reuses the heap's pages. Larger arrays, such as maps, are given back.
-_KEPT_FREE_BYTES = 16 << 20  # A scan's temporaries. Giving them back would cost the next scan a fault for each page.
+_MIN_BLOCK_BYTES = 256 << 10  # Smaller arrays are too many to map each on its own.
+_MAX_BLOCK_BYTES = 32 << 20  # glibc's limit.
+_KEPT_BLOCKS = 4  # A scan's temporaries, in blocks of twice its message.
+
+_block_bytes = 0
 
 
 def tune_allocator() -> None:
     """Call it before any thread starts. Without glibc it does nothing."""
+    _call("mallopt", _M_ARENA_MAX, 1)  # Otherwise each thread keeps its own peak, though they take turns.
+    # A huge page takes 2 MB, and the time to clear them, when one byte of it is touched.
+    _call("prctl", _PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+    fit_allocator_to_scan(0)
+
+
+def fit_allocator_to_scan(size: int) -> None:
+    """Keeps room for scans of `size` bytes, each of whose pages would otherwise fault again in every scan.
+
+    Larger arrays, such as maps, go back to the system when they are freed.
+    """
+    global _block_bytes
+    if (wanted := min(max(2 * size, _MIN_BLOCK_BYTES), _MAX_BLOCK_BYTES)) > _block_bytes:
+        _block_bytes = wanted
+        _call("mallopt", _M_MMAP_THRESHOLD, wanted)
+        _call("mallopt", _M_TRIM_THRESHOLD, _KEPT_BLOCKS * wanted)
+
+
+def _call(function: str, *arguments: object) -> None:
     with suppress(OSError, AttributeError, TypeError):
-        libc = ctypes.CDLL(None)
-        libc.mallopt(_M_ARENA_MAX, 1)  # Otherwise each thread keeps its own peak, though they take turns.
-        libc.mallopt(_M_MMAP_THRESHOLD, _MAX_HEAP_BLOCK_BYTES)
-        libc.mallopt(_M_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
-        # A huge page takes 2 MB, and the time to clear them, when one byte of it is touched.
-        libc.prctl(_PR_SET_THP_DISABLE, *map(ctypes.c_ulong, (1, 0, 0, 0)))
+        getattr(ctypes.CDLL(None), function)(*arguments)

@@ -45,6 +45,7 @@ class ResendBuffer:
         self._acknowledged: dict[tuple[int, int], int] = {}
         spans, self.size = self._messages.contents() if isinstance(self._messages, _File) else ([], 0)
         self._spans = {span[:2]: span for span in spans}
+        self._released: dict[tuple[int, int], int] = {}
         self.lost = 0
 
     def close(self) -> None:
@@ -94,6 +95,18 @@ class ResendBuffer:
             self._acknowledged[stream, sender] = complete_before
         return ours
 
+    def release(self, stream: int, sender: int, stored_before: int) -> None:
+        """Frees the memory of messages that will not be asked for again."""
+        with self._lock:
+            span = self._spans.get((stream, sender))
+            if span and stored_before > span.first and isinstance(self._messages, _Memory):
+                self.size -= sum(self._messages.remove((stream, sender, n)) for n in range(span.first, stored_before))
+                self._spans[stream, sender] = span._replace(first=stored_before)
+                self._released[stream, sender] = stored_before
+
+    def released_before(self, stream: int, sender: int) -> int:
+        return self._released.get((stream, sender), 0)
+
     def find(self, stream: int, sender: int, sequences: Iterable[int]) -> Iterator[Any]:
         """Those of the messages that are held."""
         span = self._spans.get((stream, sender))
@@ -129,6 +142,9 @@ class _Memory:
 
     def get(self, name: _Name) -> Any:
         return self._messages[name][0] if name in self._messages else None
+
+    def remove(self, name: _Name) -> int:
+        return self._messages.pop(name, (None, 0))[1]
 
     def pop_oldest(self) -> tuple[_Name, int]:
         name, (_, size) = self._messages.popitem(last=False)

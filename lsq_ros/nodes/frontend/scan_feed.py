@@ -18,6 +18,7 @@ from lsq_ros.io.messages import ScanDecoder, feed_odometry, feed_transforms, imu
 from lsq_ros.io.messages.tags import TagDecoder
 from lsq_ros.msg import PixelCorrespondences
 from lsq_ros.nodes.common import qos
+from lsq_ros.nodes.common.allocator import fit_allocator_to_scan
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.worker import Mailbox
 from lsq_ros.nodes.frontend.colour_subscription import ColourSubscription
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 _MAX_QUEUED_MESSAGES = 5000  # Of tf, odometry, IMU and CameraInfo together: five seconds of a 1 kHz IMU.
 _MAX_TIMED_SCANS = 1000  # Arrival times are kept to measure latency. Those of refused scans are never collected.
 _CAMERA_WAIT_SECONDS = 1.0  # The first image waits this long for its CameraInfo, which a driver sends with each image.
+_DEPTH_EXPANSION = 4  # A depth pixel of two bytes becomes several numbers, so its arrays outgrow its message.
 _STALL_SECONDS = 1.0  # A shorter wait for tf or wheel odometry is normal, and is not reported.
 
 
@@ -164,6 +166,7 @@ class ScanFeed:
         arrays = (getattr(message, name, b"") for name in ("data", "ranges", "points", "pixels"))
         if (size := sum(map(_size_in_bytes, arrays)) / 1e6) > ros.max_message_megabytes:
             raise InputError(f"The scan has {size:.3g} MB of data. Downsample it, or raise ros.max_message_megabytes.")
+        fit_allocator_to_scan(round(size * 1e6 * (_DEPTH_EXPANSION if ros.sensor == "depth" else 1)))
         return _pixel_scan(message) if ros.sensor == "pixels" else self._decoder.decode(message)
 
 
