@@ -3,6 +3,8 @@ import os
 import subprocess
 import sys
 
+import pytest
+
 # In a process of its own, because other tests leave kernels loaded.
 SURVEY = """
 import importlib, json, pathlib
@@ -58,3 +60,28 @@ def test_a_part_is_compiled_by_a_child_with_progress_and_only_once(root, tmp_pat
     first, second = (run(root, "-c", script, NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stdout == second.stdout == "True False False\n"
     assert "Compiling" in first.stderr and not second.stderr
+
+
+@pytest.mark.slow
+def test_after_a_warm_up_no_real_input_compiles_anything(root, data, tmp_path):
+    cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), "XDG_CACHE_HOME": str(tmp_path)}
+    run(root, "-m", "lsq_ros.cli", "warmup", **cache)
+    bags = ("ouster_os1_ros1profile.mcap", "ros1_hokuyo_scan_tools.bag", "ros2_neato_drive_square")
+    commands = [
+        *(("replay", data / "bags" / name, "-o", tmp_path / "run") for name in bags),
+        (
+            "replay",
+            data / "bags" / bags[-1],
+            "-o",
+            tmp_path / "where",
+            "--map",
+            tmp_path / "run/map.yaml",
+            "--localize",
+        ),
+        ("replay", data / "depth" / "seven_scenes", "-o", tmp_path / "run"),
+        ("optimize", data / "graphs" / "victoriaPark.txt", "--robust"),
+        ("optimize", data / "graphs" / "smallGrid3D.g2o", "--incremental"),
+        ("covariance", data / "graphs" / "intel.g2o", "--all"),
+    ]
+    for command in commands:
+        assert "Compiling" not in run(root, "-m", "lsq_ros.cli", *command, **cache).stderr, command

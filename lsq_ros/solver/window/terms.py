@@ -114,7 +114,7 @@ class DenseCorrespondenceTerm(DenseTerm):
         return self._linearized
 
     def evaluate(self) -> Totals:
-        totals = Totals(*self._factor().accumulate(self._values(), self._kernel, False)[:4])
+        totals = Totals(*self._factor().reevaluate(self._values(), self._kernel)[:4])
         return charged_for_lost_pairs(totals, self._linearized)
 
     def _factor(self) -> CorrespondenceFactor:
