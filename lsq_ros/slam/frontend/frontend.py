@@ -73,7 +73,7 @@ class Frontend:
     ) -> FrontendResult:
         """Tracks a scan, given its 4×4 mount and the wheel odometry at its stamp. A bad scan is refused, not raised.
 
-        Unless the scan is refused, `on_pose` gets the result sooner: before the local map and the mask are updated.
+        Unless the scan is refused, `on_pose` gets the result sooner: before the local map, the mask and the checks.
         """
         started = time.perf_counter()
         T_base_sensor = _mount(T_base_sensor)
@@ -101,8 +101,7 @@ class Frontend:
             on_pose(result)
         finally:
             started = time.perf_counter()
-            if step.update_map:
-                step.update_map()
+            step.upkeep()
             if not (step.lost or step.skipped):
                 self._learn_mask(whole, step.scan, step.wheel_step)
         return replace(result, seconds=result.seconds + time.perf_counter() - started)

@@ -37,6 +37,7 @@ class OdometryStep(NamedTuple):
         lost: why the scan does not fit the local map, or "".
         wheel_step: the (6,) motion since the last sweep by the wheels, if they told.
         skipped: the scan came too early to be used, and its pose is a prediction.
+        upkeep: updates the local map and checks the sensors. Call it before the next step; the pose need not wait.
     """
 
     scan: TrackedScan
@@ -47,7 +48,7 @@ class OdometryStep(NamedTuple):
     lost: str = ""
     wheel_step: Floats | None = None
     skipped: bool = False
-    update_map: Callable[[], None] | None = None  # To be called before the next step. The pose need not wait for it.
+    upkeep: Callable[[], None] = lambda: None
 
 
 class Odometer:
@@ -99,7 +100,6 @@ class Odometer:
         estimate = smoother.update(track.forecast, track.measurement, track.surprising, overruled=forecast)
         smoother.slide(registered=track.measurement is not None)
         smoother.wheels.advance(wheels, timing, sweep.middle, T_wheel_base)
-        self._monitor.after_scan(timing, None if track.lost else track.registration, reported, wheels is not reported)
 
         sweep = track.forecast.sweep or sweep
         T_odom_base = estimate.T_odom_base @ self._T_middle_stamp(track, sweep, estimate.twist)
@@ -107,10 +107,14 @@ class Odometer:
         state = (sweep, estimate.T_odom_base, track.velocity, uncertainty)
         self._last = TrackedScan(scan.stamp, scan.sensor, T_odom_base, T_base_sensor, *state)
         twist = (estimate.twist, estimate.twist_covariance)
-        update = partial(self.tracker.update_map, track, estimate.T_odom_base) if located is None else None
-        return OdometryStep(
-            self._last, *twist, track.registration, first, track.lost, _as_twist(wheels), update_map=update
-        )
+
+        def upkeep() -> None:
+            if located is None:
+                self.tracker.update_map(track, estimate.T_odom_base)
+            registration = None if track.lost else track.registration
+            self._monitor.after_scan(timing, registration, reported, wheels is not reported)
+
+        return OdometryStep(self._last, *twist, track.registration, first, track.lost, _as_twist(wheels), upkeep=upkeep)
 
     def predict(self, stamp: int, T_wheel_base: Floats | None) -> Forecast:
         """The state at a stamp at which there is no sweep. Changes nothing."""

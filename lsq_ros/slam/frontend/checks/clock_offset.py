@@ -19,6 +19,8 @@ MAX_STEPS = 150
 # Seconds: the grids that are searched near a likely offset, and then round the best of those.
 _NEAR = np.arange(-15, 16) * 0.02
 _FINE = np.arange(-10, 11) * 0.002
+# A wide search has hundreds of offsets, whose arrays would take over 10 MB.
+_OFFSETS_AT_ONCE = 32
 # Metres or radians in a step: about a registration's noise. A smaller misfit is no better.
 _MIN_MISFIT = 3e-4
 # Another offset must lower the log of the mean misfit by this much: 22%.
@@ -83,7 +85,8 @@ class ClockOffset:
             return (np.nanmean(errors, axis=1) + _MIN_MISFIT) / spread
 
         def best_of(offsets: Floats) -> float:
-            return float(offsets[np.log(misfit(offsets)).sum(axis=1).argmin()])
+            parts = np.split(offsets, range(_OFFSETS_AT_ONCE, len(offsets), _OFFSETS_AT_ONCE))
+            return float(offsets[np.log(np.concatenate([misfit(part) for part in parts])).sum(axis=1).argmin()])
 
         present = misfit(np.array([offset]))[0]
         candidates = [offset + _NEAR]
