@@ -160,9 +160,24 @@ def test_a_loop_disturbs_only_its_own_stretch_of_a_long_chain(rng):
     assert_optimal(graph, update)
 
 
-def test_a_second_lap_reaches_deep_into_the_tree_only_now_and_then(rng):
-    counts = np.array([update.refactorized for *_, update in drive(SE3, 400, rng, lap=40)])[200:]
-    assert np.median(counts) < 20
+def test_a_run_along_variables_that_arrived_together_seldom_reaches_deep_into_the_tree(rng):
+    count = 900
+    edges, measured, _, _ = laps(SE3, count, rng, sigma=0.002, lap=30)
+
+    def typical_top(arrival):
+        graph = Graph()
+        graph.add_variables(SE3, arrival, np.tile(se3.IDENTITY, (count, 1)), arrival == 0)
+        solver = IncrementalSolver(graph)
+        updates = []
+        for key in range(1, count):
+            new = edges[:, 1] == key
+            graph.set_values(key, se3.compose(graph.value(key - 1), measured[new][0]))
+            graph.add_factors(Between3(), edges[new], measured[new], np.eye(6) / 0.002**2)
+            updates.append(solver.update())
+        assert_optimal(graph, updates[-1])
+        return np.median([update.refactorized for update in updates[count // 2 :]])
+
+    assert typical_top(np.arange(count)) < 0.5 * typical_top(rng.permutation(count))
 
 
 def test_a_copy_of_the_solver_goes_on_alone(rng):

@@ -12,6 +12,8 @@ from lsq_ros.support.jit import compiled_helper, inlined
 _LOOK_AHEAD = 8
 # Updates for which a use is remembered, and a guess is kept.
 _MEMORY = 16
+# Until a front has so many columns, factorising the top again costs less than the guesses that are wrong.
+_MIN_FRONT_WIDTH = 200
 
 
 @inlined
@@ -31,7 +33,7 @@ def note_use(tally: Record, variables: Records, index: int) -> None:
     """Notes that a new factor uses a variable. If that continues a run unexpectedly, expects the run to go on."""
     variable = variables[index]
     now = tally.updates
-    if variable.front >= 0 and max(variable.recent, variable.expected) <= now:
+    if tally.longest >= _MIN_FRONT_WIDTH and variable.front >= 0 and max(variable.recent, variable.expected) <= now:
         if max(variables[max(index - 1, 0)].recent, variables[min(index + 1, len(variables) - 1)].recent) > now:
             for other in within_reach(index, len(variables)):
                 if variables[other].dim and variables[other].recent <= now:

@@ -18,6 +18,9 @@ from lsq_ros.support.arrays import Floats, Ints
 from lsq_ros.support.jit import compiled_helper, inlined
 
 _padded = compiled_helper(padded)
+# The gaps that removed fronts leave are closed once they pass this share of the live numbers, and this many more.
+_MAX_GAP_SHARE = 0.25
+_MIN_GAP_TO_CLOSE = 250_000
 # The stages of elimination: the variables of new factors go last, and before them those expected next.
 _OTHER, _EXPECTED, _USED = range(3)
 
@@ -82,7 +85,7 @@ def find_top(state: State, changed: Ints, first_new: int) -> Top:
     factors = state.factors
     fronts = state.fronts
     members = state.members
-    if tally.numbers > 1.25 * tally.live_numbers + 100_000:
+    if tally.numbers > (1 + _MAX_GAP_SHARE) * tally.live_numbers + _MIN_GAP_TO_CLOSE:
         _compact(state)
     tally.clock += 1
     removed = np.empty(tally.fronts, np.int64)
