@@ -16,7 +16,7 @@ import numpy as np
 from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import drifting_keyframes, rooms, simulate, town
 from lsq_ros.geometry import se3
-from lsq_ros.pipeline.warmup import warm_up
+from lsq_ros.pipeline.readiness import ensure_compiled
 from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.records import Constraint, Keyframe, pose_key
 from lsq_ros.support.threads import limit_threads
@@ -60,7 +60,7 @@ def measure(name):
     """Runs in a process of its own, so that the peak memory is this run's."""
     title, settings, records = RUNS[name]
     limit_threads(1)
-    warm_up(["backend"])
+    ensure_compiled("backend")
     config = load_config().with_values({"backend.cache_megabytes": 16, **settings})
     milliseconds = []
     megabytes = []

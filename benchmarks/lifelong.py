@@ -21,12 +21,12 @@ from lsq_ros.evaluation.simulator import People, drifting_keyframes, rooms, simu
 from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import read_truth
 from lsq_ros.pipeline.pipeline import Pipeline
-from lsq_ros.pipeline.warmup import warm_up
+from lsq_ros.pipeline.readiness import ensure_compiled
 from lsq_ros.slam.backend import Backend
 
 
 def laps(count=50):
-    warm_up(["backend"])
+    ensure_compiled("backend")
     simulation = replace(simulate("laser2d", rooms(laps=count)), movables=People(rooms(laps=1.0).route))
     lap_ns = (simulation.stamps[-1] - simulation.start) / count
     header("lap", "keyframes", "kept", "constraints", "ms a keyframe", "peak MB", "store, MB")

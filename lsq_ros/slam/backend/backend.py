@@ -295,7 +295,7 @@ class Backend(Session):
             observations=landmarks.observations,
             pieces=len(mapper.estimator.components.all),
             waiting=mapper.constraints.waiting + len(mapper.observations.waiting),
-            unsearched=len(mapper.closures.unsearched),
+            unsearched=0 if self._localizer else len(mapper.closures.unsearched),
             duplicates=self._duplicates,
             chi2=mapper.estimator.chi2,
             store_error=mapper.store_error,

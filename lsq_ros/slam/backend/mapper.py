@@ -117,6 +117,8 @@ class Mapper:
     def insert_keyframe(self, keyframe: Keyframe, T_map_base: Floats, placed: bool) -> None:
         """Puts a keyframe in the graph and the store."""
         header = replace(keyframe, points=NO_POINTS, appearance=None)
+        if (last := self.latest(keyframe.robot)) and np.array_equal(last.T_base_sensor, keyframe.T_base_sensor):
+            header = replace(header, T_base_sensor=last.T_base_sensor)  # One array serves them all.
         self.estimator.add_keyframes([header], T_map_base[None], [placed])
         self.timelines.add(header)
         self.archive.put_keyframe(keyframe, placed)
@@ -206,6 +208,9 @@ class Mapper:
             self.archive.put_estimates(keys, estimator.poses(keys))
         estimator.moved.clear()
         self.archive.write_received()
+        # A finished search is not worth a commit of its own: after a crash it is only repeated.
+        if everything or self.archive.store.unwritten_bytes:
+            self.closures.write()
 
     def commit(self, everything: bool = False) -> None:
         if self.archive.store.writable:
@@ -269,6 +274,6 @@ class Mapper:
         for keyframe, _ in rows:
             self.timelines.add(keyframe)
             self.closures.closer.add_keyframe(replace(keyframe, points=points(keyframe.key)))
-        self.closures.constraints_applied(applied)
-        self.closures.register_external_closures()
-        self.pruner.schedule.restore(estimator.keyframes)
+        self.closures.restore(applied)
+        searched = {key: each for key, each in estimator.keyframes.items() if not self.closures.is_pending(key)}
+        self.pruner.schedule.restore(searched)

@@ -15,6 +15,10 @@ from lsq_ros.support.arrays import Bools, Floats, Ints
 WITNESSES = 16
 # In scene scales. Keyframes whose view centres are further apart share too little of their view.
 WITNESS_DISTANCE = 1.5
+# Those seldom see its far points well. So for each of this many sectors, so many keyframes near those points join in.
+_SECTORS = 4
+_FAR_WITNESSES = 2
+_COLUMNS = WITNESSES + 1 + _SECTORS * _FAR_WITNESSES
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,11 +38,11 @@ class SceneChanges:
     def __init__(self) -> None:
         self._votes = OccupancyVotes()
         self._changed: dict[Keyframe, ChangedPoints] = {}
-        # In the order of `_keyframes`: scene scale and view centre, and the witnesses' keys and distances when judged.
+        # In the order of `_keyframes`: scene scale, view centre and far spots; and the witnesses when last judged.
         self._keyframes: list[Keyframe] = []
-        self._extents = np.zeros((0, 4))
-        self._witnesses = np.zeros((0, WITNESSES + 1), np.int64)
-        self._distances = np.zeros((0, WITNESSES + 1), np.float32)
+        self._extents = np.zeros((0, 4 + 3 * _SECTORS))
+        self._witnesses = np.zeros((0, _COLUMNS), np.int64)
+        self._distances = np.zeros((0, _COLUMNS), np.float32)
 
     def refresh(
         self, keyframes: Sequence[Keyframe], poses: Floats, clouds: Callable[[int], Floats]
@@ -46,17 +50,18 @@ class SceneChanges:
         """The changed points of each keyframe that has any. The keyframes are in order of time, at (n, 4, 4) poses."""
         self._follow(keyframes, clouds)
         scales = self._extents[:, 0]
-        centres = np.einsum("nij,nj->ni", poses[:, :3, :3], self._extents[:, 1:]) + poses[:, :3, 3]
+        spots = self._extents[:, 1:].reshape(-1, 1 + _SECTORS, 3)
+        spots = np.einsum("nij,nsj->nsi", poses[:, :3, :3], spots) + poses[:, None, :3, 3]
         keys = np.array([*(keyframe.key for keyframe in keyframes), -1], np.int64)
         is_planar = np.array([keyframe.sensor == "laser2d" for keyframe in keyframes], bool)
         # A laser's plane and a 3D sensor's rays say nothing of each other.
         for group in (np.flatnonzero((scales > 0) & (is_planar == planar)) for planar in (False, True)):
             if not len(group):
                 continue
-            distances, nearest = cKDTree(centres[group]).query(centres[group], WITNESSES + 1)
+            distances, nearest = _nearest_views(spots[group])
             near = distances < WITNESS_DISTANCE * scales[group, None]
             rows = np.where(near, np.append(group, 0)[nearest], len(keyframes))
-            order = rows.argsort(axis=1)
+            order = (rows + (np.arange(_COLUMNS) > WITNESSES) * len(keys)).argsort(axis=1)  # The far ones stay last.
             rows = np.take_along_axis(rows, order, axis=1)
             distances = np.take_along_axis(np.where(near, distances, 0.0), order, axis=1)
             stale = (keys[rows] != self._witnesses[group]).any(axis=1)
@@ -64,8 +69,9 @@ class SceneChanges:
             stale |= moved > [margin_of(scale) / 2 for scale in scales[group]]
             for row, witnesses in zip(group[stale], rows[stale], strict=True):
                 chosen = np.union1d(witnesses[witnesses < len(keyframes)], [row])
-                views = [Witness(keyframes[each], poses[each]) for each in chosen]
-                self._judge(Witness(keyframes[row], poses[row]), views, clouds, margin_of(scales[row]))
+                views = {each: Witness(keyframes[each], poses[each]) for each in chosen}
+                nearby = [view for each, view in views.items() if each == row or each in witnesses[: WITNESSES + 1]]
+                self._judge(views[row], nearby, list(views.values()), clouds, scales[row])
             self._witnesses[group[stale]] = keys[rows[stale]]
             self._distances[group[stale]] = distances[stale]
         return self._changed
@@ -83,11 +89,25 @@ class SceneChanges:
         for row in np.flatnonzero(rows < 0).tolist():
             keyframe = keyframes[row]
             if keyframe.sensor in MIN_SCENE_SCALE and len(points := clouds(keyframe.key)):
-                self._extents[row] = np.hstack(scene_extent(keyframe, points))
+                scale, centre = scene_extent(keyframe, points)
+                self._extents[row] = np.hstack([scale, centre, *_far_spots(keyframe, points, scale, centre)])
 
-    def _judge(self, view: Witness, witnesses: list[Witness], clouds: Callable[[int], Floats], margin: float) -> None:
+    def _judge(
+        self,
+        view: Witness,
+        nearby: list[Witness],
+        everyone: list[Witness],
+        clouds: Callable[[int], Floats],
+        scale: float,
+    ) -> None:
+        """Near points are left to the nearby witnesses, as a distant one might take another passer-by for the same."""
         points = clouds(view.keyframe.key)
-        present, appeared, confirmed = self._votes.judge(view, points, witnesses, clouds, margin)
+        margin = margin_of(scale)
+        is_far = _are_far(view.keyframe, points, scale)
+        present, appeared, confirmed = verdicts = np.zeros((3, len(points)), bool)
+        for chosen, witnesses in ((~is_far, nearby), (is_far, everyone)):
+            if chosen.any():
+                verdicts[:, chosen] = self._votes.judge(view, points[chosen], witnesses, clouds, margin)
         if not present.all():
             present &= ~_rest_of_body(points, points[~present], confirmed, margin, view.keyframe.sensor == "laser2d")
         gone = np.flatnonzero(~present).astype(np.int32)
@@ -95,6 +115,27 @@ class SceneChanges:
         before = self._changed.get(view.keyframe, UNCHANGED)
         if not (np.array_equal(gone, before.gone) and np.array_equal(new, before.appeared)):
             self._changed[view.keyframe] = ChangedPoints(gone, new)
+
+
+def _are_far(keyframe: Keyframe, points: Floats, scene_scale: float) -> Bools:
+    return np.linalg.norm(points - keyframe.T_base_sensor[:3, 3], axis=1) > scene_scale
+
+
+def _far_spots(keyframe: Keyframe, points: Floats, scene_scale: float, view_centre: Floats) -> list[Floats]:
+    """For each sector, the (3,) mean of the far points; the view centre if there are none."""
+    rays = points - keyframe.T_base_sensor[:3, 3]
+    is_far = _are_far(keyframe, points, scene_scale)
+    sectors = np.round(np.arctan2(rays[:, 1], rays[:, 0]) * _SECTORS / (2 * np.pi)) % _SECTORS
+    groups = (points[is_far & (sectors == sector)] for sector in range(_SECTORS))
+    return [group.mean(axis=0) if len(group) else view_centre for group in groups]
+
+
+def _nearest_views(spots: Floats) -> tuple[Floats, Ints]:
+    """Each keyframe's witnesses as distances and rows, given (n, 1 + sectors, 3) view centres and far spots."""
+    tree = cKDTree(spots[:, 0])
+    near, far = tree.query(spots[:, 0], WITNESSES + 1), tree.query(spots[:, 1:], _FAR_WITNESSES)
+    distances, rows = (np.hstack([a, b.reshape(len(spots), -1)]) for a, b in zip(near, far, strict=True))
+    return distances, rows
 
 
 def _rest_of_body(points: Floats, gone: Floats, confirmed: Bools, margin: float, planar: bool) -> Bools:

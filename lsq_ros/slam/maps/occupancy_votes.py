@@ -73,6 +73,7 @@ class OccupancyVotes:
         hits = np.zeros(len(points), np.int8)
         seen_through = np.zeros(len(points), bool)
         was_free = np.zeros(len(points), bool)
+        newest = np.zeros(len(points), np.int8)
         for witness in witnesses:
             if witness.keyframe is owner.keyframe:
                 evidence: Ints = np.ones(len(points), np.int8)
@@ -82,11 +83,13 @@ class OccupancyVotes:
                 if abs(witness.keyframe.stamp - owner.keyframe.stamp) < _MIN_CONFIRMING_DELAY_NS:
                     evidence = evidence.clip(max=0)
             hits += evidence > 0
+            np.copyto(newest, evidence, where=evidence != 0)
             seen_through |= evidence < 0
             log_odds += np.where(evidence > 0, np.int8(_HIT), evidence)
             np.clip(log_odds, _MIN_LOG_ODDS, _MAX_LOG_ODDS, out=log_odds)
             was_free |= log_odds <= -_MAX_LOG_ODDS
         present = (log_odds >= 0) & ((hits > 1) | ~seen_through)
+        present &= ~(was_free & (log_odds == 0) & (newest < 0))  # Where things come and go, the newest breaks a tie.
         return PointVerdicts(present, present & was_free, hits > 1)
 
     def _image(self, keyframe: Keyframe, clouds: Callable[[int], Floats]) -> FreeSpace:

@@ -15,6 +15,8 @@ _EMPTY = -1
 _PRESENT, _GONE, _COLUMNS = 3, 4, 5
 # Beyond this many metres from the origin, float32 cannot hold millimetres.
 _MAX_FLOAT32_COORDINATE = 1e4
+# Slots that are worked on at a time, so that temporary arrays stay small beside the table.
+_SLOTS_PER_BLOCK = 1 << 14
 
 
 class VoxelCanvas:
@@ -63,16 +65,24 @@ class VoxelCanvas:
         slots = self._filled_slots()
         if self._corner is None or not len(slots):
             return np.zeros((0, 3), np.float32)
-        points = self._sums[slots, :3] / (self._sums[slots, _PRESENT, None] * float(_STEPS_PER_VOXEL)) + self._corner
-        for axis in range(3):
-            points[:, axis] += self._codes[slots] >> _BITS_PER_AXIS * axis & (1 << _BITS_PER_AXIS) - 1
-        points *= self._size
-        return points.astype(np.float32) if np.abs(points).max() < _MAX_FLOAT32_COORDINATE else points
+        points = np.empty((len(slots), 3), np.float32)
+        for start in range(0, len(slots), _SLOTS_PER_BLOCK):
+            block = self._means(slots[start : start + _SLOTS_PER_BLOCK])
+            if np.abs(block).max() >= _MAX_FLOAT32_COORDINATE:
+                return self._means(slots)
+            points[start : start + _SLOTS_PER_BLOCK] = block
+        return points
 
     def appearance(self) -> Floats:
         """The (n, channels) mean colour or intensity of each of `points()`."""
         shades = self._shades[self._filled_slots()]
         return shades[:, :-1] / np.where(shades[:, -1:] > 0, shades[:, -1:], np.float32(np.nan))
+
+    def _means(self, slots: Ints) -> Floats:
+        points = self._sums[slots, :3] / (self._sums[slots, _PRESENT, None] * float(_STEPS_PER_VOXEL)) + self._corner
+        for axis in range(3):
+            points[:, axis] += self._codes[slots] >> _BITS_PER_AXIS * axis & (1 << _BITS_PER_AXIS) - 1
+        return points * self._size
 
     def _filled_slots(self) -> Ints:
         """A keyframe that saw a thing only through a gap has no witnesses there, and is outvoted by those that do."""
@@ -85,14 +95,14 @@ class VoxelCanvas:
 
     def _rehash(self, slots: int) -> None:
         """Also frees the slots of voxels that have been erased."""
-        kept = self._sums.any(axis=1)
-        codes = self._codes[kept]
-        sums = self._sums[kept]
-        shades = self._shades[kept]
+        codes, sums, shades = self._codes, self._sums, self._shades
         self._shades = np.zeros((slots, shades.shape[1]), np.float32)
         self._codes = np.full(slots, _EMPTY, np.int64)
         self._sums = np.zeros((slots, _COLUMNS), np.int32)
-        self._used = _accumulate(self._codes, self._sums, self._shades, codes, sums, shades)
+        self._used = 0
+        for start in range(0, len(codes), _SLOTS_PER_BLOCK):
+            kept = start + np.flatnonzero(sums[start : start + _SLOTS_PER_BLOCK].any(axis=1))
+            self._used += _accumulate(self._codes, self._sums, self._shades, codes[kept], sums[kept], shades[kept])
 
 
 @compiled

@@ -8,8 +8,10 @@ import numpy as np
 import pytest
 from loop_drives import Watched, drive, error_of, first_lap, other_building, overconfident, revisit, second_lap, usual
 
+from lsq_ros.config import load_config
 from lsq_ros.evaluation.simulator import Route, corridor, plane, rooms, second_pass, simulate, twin_aisles
 from lsq_ros.geometry import se2
+from lsq_ros.slam.backend import Backend
 from lsq_ros.slam.loops.verification import matcher
 from lsq_ros.slam.records import Constraint, pose_key
 
@@ -79,6 +81,14 @@ def test_in_a_long_loop_the_covariance_keeps_a_narrow_camera_out_of_the_next_ais
         assert not run.closures and run.causes["look-alike"]
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("drift", [0.005, 0.02])
+def test_look_alikes_are_remembered_in_a_loop_so_long_that_the_covariance_admits_the_next_aisle(drift):
+    with Watched("laser2d") as run:
+        run.take(drive(simulate("laser2d", twin_aisles(length=120.0)), drift))
+        assert run.closure_errors().max(initial=0.0) < 0.2 and run.causes["repetitive"]
+
+
 def test_identical_aisles_do_not_close_even_where_drift_could_explain_it():
     with Watched("laser2d", "loop.max_drift=0.15") as run:
         run.take(drive(simulate("laser2d", twin_aisles()), 0.03))
@@ -112,6 +122,45 @@ def test_a_false_closure_is_outvoted_by_true_ones():
         run.take(steps[-8:])
         assert run.retracted == [(a.key, b.key)] and run.causes["outvoted"] == 1
         assert not run.backend.is_enabled(99, 0) and run.gap() < 0.03
+
+
+def test_a_false_closure_that_is_more_confident_than_the_true_ones_is_outvoted_too():
+    steps = overconfident(first_lap("laser2d"), 25.0)  # As certain as a real front-end, so the neighbours feel it.
+    a, _, T_world_a = steps[8]
+    b, _, T_world_b = steps[-12]
+    wrong = np.linalg.solve(T_world_a, T_world_b) @ se2.to_matrix(np.array([0.3, 0.0, 0.0]))
+    with Watched("laser2d") as run:
+        run.take(steps[:-8])
+        run.backend.add_constraint(Constraint(99, 0, "loop", 0, a.key, b.key, wrong, 1e6 * np.eye(3)))
+        run.take(steps[-8:])
+        assert run.retracted == [(a.key, b.key)] and run.gap() < 0.03
+
+
+def test_keyframes_that_were_not_searched_before_a_shutdown_are_searched_after_it(tmp_path):
+    steps = small_lap()
+    config = load_config(sensor="laser2d")
+    with Backend(config, tmp_path / "map.lsq", sync=False) as backend:
+        for number, (keyframe, constraint, _) in enumerate(steps):
+            backend.add_keyframe(keyframe)
+            if constraint:
+                backend.add_constraint(constraint)
+            backend.update(max_searches=int(number < 10))
+    with Backend(config.with_values({"backend.mode": "localization"}), tmp_path / "map.lsq") as backend:
+        assert backend.statistics().unsearched == 0
+    with Backend(config, tmp_path / "map.lsq", sync=False) as backend:
+        assert backend.statistics().unsearched == len(steps) - 10
+        assert backend.update().loops
+        a, b = revisit(truth := {keyframe.key: pose for keyframe, _, pose in steps})
+        assert error_of(np.linalg.solve(backend.pose(a), backend.pose(b)), truth[a], truth[b]) < 0.05
+    with Backend(config, tmp_path / "map.lsq") as backend:
+        assert backend.statistics().unsearched == 0
+
+
+def test_a_map_that_was_made_without_loop_closure_still_recognises_its_places():
+    with Watched("laser2d", "loop.enabled=false") as run:
+        run.take(first_lap("laser2d")[:40])
+        run.backend.reconfigure(load_config(sensor="laser2d"))
+        assert run.take(spliced((second_lap("laser2d")[20:30], np.eye(4)))).backend.statistics().pieces == 1
 
 
 def test_a_join_is_retracted_when_the_two_places_turn_out_to_differ():

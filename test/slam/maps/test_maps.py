@@ -76,7 +76,7 @@ def test_redrawing_a_few_keyframes_equals_drawing_afresh(rng):
     poses = arc(12, True)
     whole = placed(clouds, poses)
     maps = Maps()
-    config = MapConfig(voxel_size=0.5, remove_moved=False)
+    config = MapConfig(voxel_size=0.5, remove_moved=False)  # Judging would read the neighbours' points too.
     fetched = []
 
     def fetch(key):
@@ -102,13 +102,25 @@ def test_maps_follow_a_loop_closure():
     for index in (0, 31):
         seen = (np.c_[wall(3.02), np.ones(150)] @ np.linalg.inv(drive.truth[index]).T)[:, :3]
         drive.keyframes[index] = replace(drive.keyframes[index], points=seen)
-    backend = drive.feed(Backend(settings(map__remove_moved=False)))
+    backend = drive.feed(Backend(settings(map__remove_moved=False)))  # So that both walls show until then.
     assert np.abs(backend.point_map()[:, 0] - 3.02).max() > 0.5
     doubled = (backend.occupancy_grid().cells == OCCUPIED).sum()
     backend.add_constraint(replace(drive.loop(0, 31), information=1e4 * drive.information))
     backend.update()
     assert backend.point_map()[:, 0] == pytest.approx(3.02, abs=0.002)
     assert (backend.occupancy_grid().cells == OCCUPIED).sum() < 0.6 * doubled
+
+
+def test_a_wall_that_a_misplaced_visit_erased_returns_when_the_loop_closes():
+    right = placed([wall(3.02)] * 8, [at(-0.001 * n) for n in range(8)])
+    right = replace(right, keyframes=[replace(each, stamp=each.key * 10**9) for each in right.keyframes])
+    wrong = replace(right, poses=np.concatenate([right.poses[:4], at(0.6) @ right.poses[4:]]))
+    maps = Maps()
+    maps.occupancy(wrong, MapConfig())
+    both = Maps().points(wrong, MapConfig(remove_moved=False))
+    assert len(maps.points(wrong, MapConfig())) < 0.9 * len(both)
+    assert np.array_equal(maps.points(right, MapConfig()), Maps().points(right, MapConfig(remove_moved=False)))
+    assert np.array_equal(maps.occupancy(right, MapConfig()).cells, Maps().occupancy(right, MapConfig()).cells)
 
 
 def test_a_map_over_its_limit_is_drawn_coarser(rng, caplog):
@@ -124,9 +136,9 @@ def test_a_map_far_from_its_origin_keeps_its_millimetres():
     assert points[0] == pytest.approx([450_001.234, 5_400_000.567, 0], abs=1e-3)
 
 
-@pytest.mark.parametrize("sensor", ["laser2d", "lidar3d", "depth"])
-def test_walking_people_leave_the_map_and_the_walls_stay(sensor):
-    gone, kept = measure(sensor)
+@pytest.mark.parametrize(("sensor", "seed"), [("laser2d", 0), ("laser2d", 1), ("lidar3d", 0), ("depth", 0)])
+def test_walking_people_leave_the_map_and_the_walls_stay(sensor, seed):
+    gone, kept = measure(sensor, seed)
     assert gone > 0.95 and kept > 0.99
 
 

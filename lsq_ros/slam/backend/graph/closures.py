@@ -12,8 +12,11 @@ from lsq_ros.slam.backend.graph.outliers import OutlierSearch
 from lsq_ros.slam.backend.storage.archive import Archive
 from lsq_ros.slam.loops import LoopCloser
 from lsq_ros.slam.loops.view import Closure, LoopDecisions
-from lsq_ros.slam.records import SUMMARY_SENDER, Constraint, index_of
+from lsq_ros.slam.records import SUMMARY_SENDER, Constraint, index_of, trajectory_of
 from lsq_ros.support.arrays import Floats
+
+# The store's `meta` row with the first key of each trajectory that is still to be searched.
+_UNSEARCHED = "unsearched"
 
 
 class Closures:
@@ -27,6 +30,7 @@ class Closures:
         self._archive = archive
         self._awaiting_odometry: set[int] = set()
         self._external: list[Constraint] = []
+        self._stored_unsearched = archive.meta().get(_UNSEARCHED, "")
         self._outliers = OutlierSearch(estimator.graph)
         self.closer = LoopCloser(config, self)
 
@@ -36,6 +40,29 @@ class Closures:
             self._awaiting_odometry.add(key)
         else:
             self.unsearched[key] = None
+
+    def restore(self, applied: Sequence[Constraint]) -> None:
+        """Takes up the searches that the store's last writer did not come to. `applied` are the stored constraints."""
+        firsts = {trajectory_of(key): key for key in map(int, self._stored_unsearched.split())}
+        constrained = {key for constraint in applied for key in (constraint.source, constraint.target)}
+        for key in self._estimator.keyframes:
+            if index_of(key) and key not in constrained:
+                self._awaiting_odometry.add(key)
+            elif key >= firsts.get(trajectory_of(key), key + 1):
+                self.unsearched[key] = None
+        self.constraints_applied(applied)
+        self.register_external_closures()
+
+    def write(self) -> None:
+        """Records how far the search has come."""
+        firsts = {trajectory_of(key): key for key in sorted(self.unsearched, reverse=True)}
+        if (text := " ".join(map(str, firsts.values()))) != self._stored_unsearched:
+            self._stored_unsearched = text
+            self._archive.put_meta(_UNSEARCHED, text)
+
+    def is_pending(self, key: int) -> bool:
+        """Whether a keyframe has yet to be searched."""
+        return key in self.unsearched or key in self._awaiting_odometry
 
     def constraints_applied(self, constraints: Sequence[Constraint]) -> None:
         """Releases the keyframes that waited for these constraints, and queues other senders' closures."""

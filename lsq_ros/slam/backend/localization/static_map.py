@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import ndimage
+import scipy  # Its parts load on first use, which ordinary mapping never comes to.
 
 from lsq_ros.config.map import MapConfig
 from lsq_ros.registration.downsampling import spread_indices
@@ -33,7 +33,7 @@ class StaticGrid:
     def points(self) -> Floats:
         """The (n, 3) centres of the occupied cells that a sensor can see: a solid wall's inside is left out."""
         occupied = self.grid.cells == OCCUPIED
-        xy = self._to_map(np.argwhere(occupied & ~ndimage.binary_erosion(occupied))[:, ::-1] + 0.5)
+        xy = self._to_map(np.argwhere(occupied & ~scipy.ndimage.binary_erosion(occupied))[:, ::-1] + 0.5)
         return np.column_stack([xy, np.zeros(len(xy))])
 
     def free(self, spacing: float) -> Floats:
@@ -53,7 +53,7 @@ class StaticGrid:
         origin = corners.min(axis=0)
         shape = np.ceil(np.ptp(corners, axis=0) / grid.resolution - 1e-6).astype(int)[::-1]
         first = ((origin - grid.origin) / grid.resolution + 0.5) @ self._rotation - 0.5
-        cells = ndimage.affine_transform(
+        cells = scipy.ndimage.affine_transform(
             grid.cells, self._rotation, first[::-1], tuple(shape), order=0, mode="grid-constant", cval=UNKNOWN
         )
         cells[_indices(self.points, origin, grid.resolution, shape)] = OCCUPIED  # Resampling opens gaps in thin walls.
@@ -105,7 +105,7 @@ class StaticCloud:
         if not self.is_flat:
             floor[_indices(self.points[np.abs(heights) < config.min_height], origin, resolution, shape)] = True
         cells = np.full(shape, UNKNOWN, np.int8)
-        cells[floor | ndimage.grey_closing(floor, int(_FLOOR_GAP / resolution) | 1)] = FREE
+        cells[floor | scipy.ndimage.grey_closing(floor, int(_FLOOR_GAP / resolution) | 1)] = FREE
         obstacles = self.is_flat | ((heights >= config.min_height) & (heights <= config.max_height))
         cells[_indices(self.points[obstacles], origin, resolution, shape)] = OCCUPIED
         return OccupancyGrid(cells, resolution, (float(origin[0]), float(origin[1])))

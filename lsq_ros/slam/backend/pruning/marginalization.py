@@ -68,6 +68,17 @@ class SparsePoseGraph:
     def edges(self) -> dict[PoseEdge, None]:
         return {edge: None for edges in self.edges_at.values() for edge in edges}
 
+    def components(self) -> dict[int, int]:
+        """For each pose that has an edge, one key that all of its connected component share."""
+        roots: dict[int, int] = {}
+        for root in self.edges_at:
+            reached = [root]
+            while reached:
+                if (key := reached.pop()) not in roots:
+                    roots[key] = root
+                    reached += (edge.other(key) for edge in self.edges_at[key])
+        return roots
+
     def marginalize(self, key: int, lever: float, is_lasting: Callable[[int], bool]) -> None:
         """Removes a pose. `lever` is the metres at which turns and shifts are compared."""
         spokes: dict[int, PoseEdge] = {}

@@ -6,7 +6,6 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.cluster.hierarchy import DisjointSet
 
 from lsq_ros.slam.backend.graph.constraints import id_of
 from lsq_ros.slam.backend.pruning.marginalization import PoseEdge, SparsePoseGraph
@@ -118,7 +117,7 @@ class Pruner:
         return self._mapper.config.backend.prune and self._mapper.config.loop.enabled
 
     def _is_settled(self, key: int) -> bool:
-        return key not in self.schedule.waiting and key not in self._anchors
+        return not (key in self.schedule.waiting or key in self._anchors or self._mapper.closures.is_pending(key))
 
     def _examine(self, key: int) -> None:
         self._examined += bool(self._anchors)
@@ -153,9 +152,7 @@ class Pruner:
         """The redundant keyframes that nothing else needs, each with what will be left of it."""
         estimator = self._estimator
         needed = self._needed_keys()
-        connected = DisjointSet(estimator.keyframes)
-        for edge in graph.edges():
-            connected.merge(edge.source, edge.target)
+        component_of = graph.components()
         with_fixes = self._mapper.gnss.keyframes()
         seen_from = self._mapper.observations.landmarks.by_keyframe()
         observers = Counter(landmark for landmarks in seen_from.values() for landmark in landmarks)
@@ -164,7 +161,7 @@ class Pruner:
             landmarks = seen_from.get(key, [])
             if (
                 key in needed
-                or not connected.connected(key, anchor)
+                or component_of.get(key, key) != component_of.get(anchor, anchor)
                 or (key in with_fixes and (anchor not in with_fixes or anchor in rows))
                 or any(observers[landmark] <= _MIN_OBSERVERS for landmark in landmarks)
                 or (covariance := self._relative_covariance(anchor, key)) is None

@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import fft, ndimage
+import scipy  # Its parts load on first use, which ordinary mapping never comes to.
 
 from lsq_ros.geometry import se2
 from lsq_ros.support.arrays import Floats, Ints
@@ -83,8 +83,8 @@ def likely_poses(
         return []
     margin = max(np.linalg.norm(moving.walls, axis=1).max(), np.linalg.norm(moving.free, axis=1).max(initial=0.0))
     corner = fixed.walls.min(axis=0) - margin
-    shape = tuple(fft.next_fast_len(int(n) + 2, True) for n in (np.ptp(fixed.walls, axis=0) + 2 * margin) / cell)
-    spectra = [fft.rfft2(layer) for layer in _score_layers(fixed, corner, cell, shape)]
+    shape = tuple(scipy.fft.next_fast_len(int(n) + 2, True) for n in (np.ptp(fixed.walls, axis=0) + 2 * margin) / cell)
+    spectra = [scipy.fft.rfft2(layer) for layer in _score_layers(fixed, corner, cell, shape)]
     x, y = (corner[axis] + cell * np.arange(shape[axis]) - guess[axis] for axis in range(2))
     outside = np.hypot(x[:, None], y) > shift + cell
 
@@ -96,7 +96,8 @@ def likely_poses(
         scores = np.array([_correlate(spectra, moving, heading, cell, shape) for heading in group])
         best = scores.max(axis=0)
         best[outside] = 0.0
-        is_peak = (best == ndimage.maximum_filter(best, 2 * _PEAK_RADIUS + 1)) & (best > _MIN_PEAK_RATIO * best.max())
+        is_peak = best == scipy.ndimage.maximum_filter(best, 2 * _PEAK_RADIUS + 1)
+        is_peak &= best > _MIN_PEAK_RATIO * best.max()
         for i, j in np.argwhere(is_peak)[np.argsort(-best[is_peak])[:count]]:
             peaks.append((best[i, j], *(corner + cell * np.array([i, j])), group[scores[:, i, j].argmax()]))
     return [se2.to_matrix(pose) for pose in _distinct(np.array(sorted(peaks, reverse=True)), cell, step)[:count]]
@@ -108,19 +109,19 @@ def _thinned(view: TopView, cell: float) -> TopView:
     free = one_per_cell(view.free, cell)
     shape = (2 * _MAX_RADIUS_CELLS + 3,) * 2
     corner = np.full(2, -(_MAX_RADIUS_CELLS + 1) * cell)
-    near_wall = ndimage.binary_dilation(_drawn(walls, corner, cell, shape), iterations=2)
+    near_wall = scipy.ndimage.binary_dilation(_drawn(walls, corner, cell, shape), iterations=2)
     return TopView(walls, free[~near_wall[tuple(_cells(free - corner, cell).T)]])
 
 
 def _score_layers(fixed: TopView, corner: Floats, cell: float, shape: tuple[int, ...]) -> list[Floats]:
     """What a moving wall scores in each cell, and what moving free space does."""
     walls = _drawn(fixed.walls, corner, cell, shape)
-    distance = ndimage.distance_transform_edt(~walls)
+    distance = scipy.ndimage.distance_transform_edt(~walls)
     nearness = np.exp(-(distance**2) / 2)
     if len(fixed.free):
         cost = _FREE_SPACE_COST * (_drawn(fixed.free, corner, cell, shape) & (distance > 1.5))
     else:
-        cost = ndimage.uniform_filter(nearness, _DENSITY_CELLS)
+        cost = scipy.ndimage.uniform_filter(nearness, _DENSITY_CELLS)
     return [(nearness - cost).astype(np.float32), np.float32(-_FREE_SPACE_COST) * walls]
 
 
@@ -131,8 +132,8 @@ def _correlate(spectra: list[Floats], moving: TopView, heading: float, cell: flo
         if len(xy):
             mirrored = np.zeros(shape, np.float32)  # A convolution with the mirror image is the correlation.
             np.add.at(mirrored, tuple(_cells(-xy @ rotation.T, cell).T), np.float32(1.0))
-            product += spectrum * fft.rfft2(mirrored)
-    return fft.irfft2(product, shape)
+            product += spectrum * scipy.fft.rfft2(mirrored)
+    return scipy.fft.irfft2(product, shape)
 
 
 def _distinct(peaks: Floats, cell: float, step: float) -> list[Floats]:

@@ -45,6 +45,7 @@ class Matcher:
         self.database = KeyframeDatabase()
         self._nearby = NearbyIndex(self.database, view)
         self._places = PlaceIndex()
+        self._undescribed: list[KeyframeMetadata] = []
         self._last_place: dict[str, KeyframeMetadata] = {}
         self._submap_of = lru_cache(_CACHED_SUBMAPS)(self._build_submap)
 
@@ -55,12 +56,16 @@ class Matcher:
         last = self._last_place.get(keyframe.robot)
         if last is None or travel_between(last, metadata) >= _DESCRIPTOR_SPACING * metadata.scene_scale:
             self._last_place[keyframe.robot] = metadata
-            self._places.add(metadata, keyframe.points)
+            if self.config.enabled and self.config.place_recognition:
+                self._places.add(metadata, keyframe.points)
+            else:  # Descriptors cost time and memory, and now only a relocalisation would ask for them.
+                self._undescribed.append(metadata)
 
     def remove_keyframes(self, keys: Collection[int]) -> None:
         """Takes keyframes out of the map."""
         self.database.remove(keys)
         self._places.remove(keys)
+        self._undescribed = [keyframe for keyframe in self._undescribed if keyframe.key not in keys]
         self._nearby = NearbyIndex(self.database, self.view)
 
     def submap(self, centre: KeyframeMetadata, ahead: bool = True) -> Submap:
@@ -89,6 +94,9 @@ class Matcher:
 
     def similar_places(self, keyframe: KeyframeMetadata, points: Floats) -> list[KeyframeMetadata]:
         """Place recognition candidates for a keyframe's (n, 3) points, the most similar first."""
+        for other in self._undescribed:
+            self._places.add(other, self.view.points(other.key))
+        self._undescribed = []
         found = self._places.most_similar(keyframe, points, _MAX_SIMILAR_PLACES)
         return [other for other in found if _can_match(keyframe, other)]
 
