@@ -29,7 +29,7 @@ class BlockMatrix(NamedTuple):
     @property
     def size(self) -> int:
         """The number of scalar rows."""
-        return int(self.offsets[-1])
+        return self.offsets.item(-1)
 
     def diagonal_places(self) -> Ints:
         """Where each scalar of the diagonal is in `numbers`."""

@@ -7,6 +7,9 @@ import numpy as np
 from lsq_ros.solver.linear.block_matrix import BlockMatrix
 from lsq_ros.support.arrays import Floats
 
+# BLAS multiplies vectors of up to this length on one thread, and with less overhead than `einsum`.
+_MAX_UNTHREADED_DOT = 1000
+
 
 def conjugate_gradients(
     matrix: BlockMatrix,
@@ -49,8 +52,8 @@ def conjugate_gradients(
 
 
 def dot(a: Floats, b: Floats) -> float:
-    """The scalar product, without waking the threads of BLAS as `@` would."""
-    return float(np.einsum("i,i->", a, b))
+    """The scalar product, without waking the threads of BLAS as `@` would on long vectors."""
+    return float(np.dot(a, b) if len(a) <= _MAX_UNTHREADED_DOT else np.einsum("i,i->", a, b))
 
 
 class BlockJacobiPcg:

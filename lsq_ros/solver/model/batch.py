@@ -11,7 +11,7 @@ from lsq_ros.solver.model.products import all_finite, checked_information, norma
 from lsq_ros.solver.model.table import Table
 from lsq_ros.solver.model.variable import Status
 from lsq_ros.solver.model.variable_store import VariableStore, gather
-from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, HUBER, KERNEL_NAMES, Kernel
+from lsq_ros.solver.optimize.robust_kernels import BY_POLICY, HUBER, KERNEL_NAMES, Kernel, built_in_kernel
 from lsq_ros.support.arrays import Bools, Floats, Ints, Keys
 from lsq_ros.support.errors import InputError
 
@@ -83,10 +83,10 @@ class FactorBatch:
 
     def kernel_of(self, row: int) -> Kernel | None:
         """A factor's own kernel, if it has one."""
-        code = self.table.kernel_codes[row]
+        code = self.table.kernel_codes.item(row)
         if code < BY_POLICY:
             return self.own_kernels[BY_POLICY - 1 - code]
-        return None if code == BY_POLICY else Kernel(KERNEL_NAMES[code], self.table.kernel_widths[row])
+        return None if code == BY_POLICY else built_in_kernel(KERNEL_NAMES[code], self.table.kernel_widths.item(row))
 
     def acting(self, level: int) -> Ints:
         """The rows that count at a level: enabled, and with no disabled variable."""

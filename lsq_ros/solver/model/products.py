@@ -60,6 +60,16 @@ def _sum_of_squares(numbers: Floats) -> float:
     return total
 
 
+@compiled
+def largest_magnitude(vector: Floats) -> float:
+    """As `np.abs(vector).max()`, which has several times the overhead."""
+    largest = 0.0
+    for number in vector:
+        if abs(number) > largest or math.isnan(number):
+            largest = abs(number)
+    return largest
+
+
 def checked_information(error: Floats, information: Floats) -> Floats:
     """(n or 1, m, m) information for (n, m) errors, with the identity spelt out."""
     if error.ndim != 2:

@@ -30,12 +30,16 @@ class Variable:
     size: ClassVar[int]
     # A compiled shortcut for `variable_store.retract`. A subclass does not inherit it.
     retract_in_place: ClassVar[Callable[..., None] | None] = None
+    # Whether neither `boxplus` nor `retract` is overridden.
+    adds_steps: ClassVar[bool] = True
 
     def __init_subclass__(cls, **keywords: Any) -> None:
         super().__init_subclass__(**keywords)
         if "dim" in vars(cls) and "size" not in vars(cls):
             cls.size = cls.dim
         cls.retract_in_place = vars(cls).get("retract_in_place")
+        own_retract = any("retract" in vars(base) for base in cls.__mro__ if base is not Variable)
+        cls.adds_steps = cls.is_vector() and not own_retract
 
     @staticmethod
     def boxplus(values: Floats, delta: Differentiable) -> Differentiable:

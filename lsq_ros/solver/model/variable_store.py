@@ -148,10 +148,20 @@ def retract(kind: type[Variable], source: Floats, target: Floats, places: Ints, 
     if kind.retract_in_place is not None:
         kind.retract_in_place(source, target, places, step, offsets)
         return
+    if kind.adds_steps and kind.size == kind.dim:
+        _add_runs(source, target, places, step, offsets, kind.dim)
+        return
     moved = plain(kind.retract(gather(source, places, kind.size), gather(step, offsets, kind.dim)))
     if moved.shape != (len(places), kind.size):
         raise ValueError(f"{kind.__name__}.boxplus gave shape {moved.shape}, not {(len(places), kind.size)}")
     scatter(target, places, moved)
+
+
+@compiled
+def _add_runs(source: Floats, target: Floats, places: Ints, step: Floats, offsets: Ints, size: int) -> None:
+    for row in range(len(places)):
+        for column in range(size):
+            target[places[row] + column] = source[places[row] + column] + step[offsets[row] + column]
 
 
 @compiled

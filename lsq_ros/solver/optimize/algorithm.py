@@ -3,6 +3,7 @@
 import numpy as np
 
 from lsq_ros.config.solver import SolverConfig
+from lsq_ros.solver.model.products import largest_magnitude, plain
 from lsq_ros.solver.optimize.base_problem import BaseProblem
 from lsq_ros.solver.optimize.termination import Step
 from lsq_ros.solver.optimize.terms import Totals
@@ -44,7 +45,7 @@ class Algorithm:
 
 def step_size(step: Floats) -> float:
     """The largest component of a step."""
-    return float(np.abs(step).max())
+    return largest_magnitude(plain(step))
 
 
 def try_step(problem: BaseProblem, step: Floats, cost: float, start: Floats) -> Totals | None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import get_args
 
 import numpy as np
@@ -80,6 +81,12 @@ class Kernel:
     def max_inlier_chi2(self) -> float:
         """The chi2 beyond which a factor is an outlier."""
         return math.inf if self.name == "none" and self.is_built_in else self.width * self.width
+
+
+@lru_cache
+def built_in_kernel(name: KernelName, width: float) -> Kernel:
+    """`Kernel(name, width)`, made once: each iteration asks for the same few."""
+    return Kernel(name, width)
 
 
 @inlined

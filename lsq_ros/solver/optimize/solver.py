@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Callable, Mapping
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 from lsq_ros.config.solver import SolverConfig
@@ -16,14 +15,13 @@ from lsq_ros.solver.optimize.algorithms import ALGORITHMS
 from lsq_ros.solver.optimize.base_problem import BaseProblem
 from lsq_ros.solver.optimize.problem import Problem
 from lsq_ros.solver.optimize.result import OUTCOMES, Iteration, Result, Termination
-from lsq_ros.solver.optimize.robust_kernels import Kernel
+from lsq_ros.solver.optimize.robust_kernels import Kernel, built_in_kernel
 from lsq_ros.solver.optimize.termination import judge, scaled_gradient
 from lsq_ros.solver.optimize.terms import Totals
 from lsq_ros.solver.window.graph import DenseGraph
 from lsq_ros.solver.window.problem import DenseProblem
 
 Solvable = Graph | View | DenseGraph
-_kernel = lru_cache(Kernel)
 
 
 class _LevelEnd(NamedTuple):
@@ -72,7 +70,7 @@ class Solver:
         for kind in type(factor).__mro__ if self.policy else ():
             if kind in self.policy:
                 return self.policy[kind]
-        return _kernel(self.config.kernel, self.config.kernel_width)
+        return built_in_kernel(self.config.kernel, self.config.kernel_width)
 
     def solve(self, graph: Solvable) -> Result:
         """Optimises the values in place."""

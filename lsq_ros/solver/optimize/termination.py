@@ -10,6 +10,7 @@ from lsq_ros.solver.optimize.base_problem import BaseProblem
 from lsq_ros.solver.optimize.result import Termination
 from lsq_ros.solver.optimize.terms import Totals
 from lsq_ros.support.arrays import Floats
+from lsq_ros.support.jit import compiled
 
 # A gain below this share of the cost is lost in the cost's rounding error.
 _COST_RESOLUTION = 1e-14
@@ -46,7 +47,7 @@ def scaled_gradient(problem: BaseProblem, cost: float) -> float:
     """max |bᵢ| / √(Hᵢᵢ · cost): the largest cosine between the errors and a column of the Jacobian."""
     if not problem.matrix.size or not cost:
         return 0.0
-    return math.sqrt(_coordinate_gains(problem).max() / abs(cost))
+    return math.sqrt(_largest_coordinate_gain(problem.gradient, problem.diagonal()) / abs(cost))
 
 
 def judge(problem: BaseProblem, step: Step, cost: float, config: SolverConfig) -> Termination | None:
@@ -105,12 +106,19 @@ def _judge_stall(problem: BaseProblem, cost: float, config: SolverConfig) -> Ter
         return "gradient_tolerance"
     # A value of zero says nothing of the rounding error, so only here is there an absolute floor.
     noise = _STALLED_RESOLUTION * problem.magnitudes() + _VALUE_RESOLUTION
-    return "step_tolerance" if _coordinate_gains(problem).max() <= _cost_of_moving(problem, noise) else "no_step"
+    gain = _largest_coordinate_gain(problem.gradient, problem.diagonal())
+    return "step_tolerance" if gain <= _cost_of_moving(problem, noise) else "no_step"
 
 
-def _coordinate_gains(problem: BaseProblem) -> Floats:
-    """What moving each coordinate alone would gain."""
-    return problem.gradient**2 / (np.abs(problem.diagonal()) + 1e-280)
+@compiled
+def _largest_coordinate_gain(gradient: Floats, diagonal: Floats) -> float:
+    """The most that moving one coordinate alone would gain."""
+    largest = 0.0
+    for row in range(len(gradient)):
+        gain = gradient[row] * gradient[row] / (abs(diagonal[row]) + 1e-280)
+        if gain > largest or math.isnan(gain):
+            largest = gain
+    return largest
 
 
 def _cost_of_moving(problem: BaseProblem, distances: Floats) -> float:

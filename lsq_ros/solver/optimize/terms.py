@@ -144,6 +144,14 @@ class CorrespondenceTerm(Term):
     factor: CorrespondenceFactor
     _linearized = Totals()
 
+    def __init__(self, selection: Selection, blocks: Ints, places: Ints) -> None:
+        super().__init__(selection, blocks, places)
+        starts = selection.places[:, 0].tolist()
+        self._runs = [
+            slice(start, start + kind.size) for start, kind in zip(starts, self.factor.variables, strict=True)
+        ]
+        self._weights[:] = 1.0
+
     def prepare(self, numbers: Floats, policy: Kernel, associate: bool) -> None:
         self._kernel = self._selection.batch.kernel_of(0) or policy
         if associate:
@@ -154,10 +162,10 @@ class CorrespondenceTerm(Term):
         if inliers_only and robust.max_inlier_chi2 < math.inf:
             robust = Kernel("saturated", robust.width)
         sums = self.factor.accumulate(self._values(numbers), robust, True)
-        dim = self.factor.dim
+        dim = self._selection.batch.dim
         H = plain(sums.H).reshape(1, dim, dim)
         b = plain(sums.b).reshape(1, dim)
-        add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, np.ones(1), H, b)
+        add_quadratics(matrix, gradient, self._blocks, self._places, self._dims, self._weights, H, b)
         self._linearized = Totals(*sums[:4])
         self.all_valid = sums.count > 0
         self._chi2[0] = 0.0 if self.all_valid else math.nan
@@ -168,10 +176,7 @@ class CorrespondenceTerm(Term):
         return charged_for_lost_pairs(totals, self._linearized)
 
     def _values(self, numbers: Floats) -> tuple[Floats, ...]:
-        places = self._selection.places[:, 0].tolist()
-        return tuple(
-            numbers[place : place + kind.size].copy() for place, kind in zip(places, self.factor.variables, strict=True)
-        )
+        return tuple([numbers[run].copy() for run in self._runs])
 
 
 @compiled
