@@ -14,7 +14,7 @@ from lsq_ros.slam.loops.detection.keyframe_database import KeyframeDatabase, new
 from lsq_ros.slam.loops.detection.nearby import NearbyIndex
 from lsq_ros.slam.loops.detection.place_recognition import place_descriptor
 from lsq_ros.slam.loops.verification.correlation import SearchWindow
-from lsq_ros.slam.loops.verification.matching import match_submaps, overlap_and_conflict
+from lsq_ros.slam.loops.verification.matching import Match, match_submaps, overlap_and_conflict
 from lsq_ros.slam.loops.verification.submap import Submap
 
 SENSORS = ["laser2d", "depth", "lidar3d"]
@@ -188,3 +188,13 @@ def test_a_robot_is_not_located_in_the_map_of_another_building():
     for keyframe, _, _ in other_building()[:9:3]:
         decisions = closer.relocalize(keyframe)
         assert not decisions.accepted and decisions.rejections
+
+
+def test_a_match_with_little_overlap_gives_a_less_certain_closure_and_a_free_direction_stays_free():
+    keyframe = new_metadata(first_lap("laser2d")[0][0], None)
+    keyframe.scene_scale = 4.0
+    registered = np.diag([0.0, 1e6, 1e7])
+    slight, ample = (Match(keyframe, keyframe, np.eye(4), share, 0.0, registered).closure() for share in (0.4, 0.8))
+    assert ample.information == pytest.approx(registered)
+    assert slight.information[0] == pytest.approx(0.0)
+    assert slight.information.diagonal()[1:] ** -0.5 == pytest.approx([0.028, 0.007], rel=0.01)

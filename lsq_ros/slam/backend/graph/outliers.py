@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from lsq_ros.solver import Graph, Kernel, Solver, Status, solve_robust
-from lsq_ros.support.arrays import Bools, Ints
+from lsq_ros.support.arrays import Bools, Floats, Ints
 
 # The nominal chance of losing a sound closure: a chi2 of 40 in the plane. Registration errors have heavy tails.
 _FALSE_ALARMS = 1e-8
@@ -16,6 +16,11 @@ _FALSE_ALARMS = 1e-8
 _NEIGHBOURHOOD = 150
 # A closure that was kept in spite of its chi2 is tried again once that has grown by this factor.
 _RETRIAL_GROWTH = 2.0
+
+
+def misfits(chi2: Floats, degrees_of_freedom: int) -> Bools:
+    """Which of (n,) factors fit too badly to be sound, even if all are as overconfident as the median shows."""
+    return chi2 > _variance_factor(chi2, degrees_of_freedom) * chdtri(degrees_of_freedom, _FALSE_ALARMS)
 
 
 class OutlierSearch:
@@ -30,24 +35,23 @@ class OutlierSearch:
     def find(self, closures: Ints, solver: Solver, degrees_of_freedom: int) -> Ints:
         """Those of the (n,) enabled closures that the caller should disable. The graph must be solved."""
         chi2 = np.nan_to_num(self._graph.factor_chi2(closures))
-        limit, usual = chdtri(degrees_of_freedom, [_FALSE_ALARMS, 0.5])
-        misfits = sorted(np.flatnonzero(chi2 > limit), key=lambda row: -chi2[row])
+        limit = chdtri(degrees_of_freedom, _FALSE_ALARMS)
+        doubtful = sorted(np.flatnonzero(chi2 > limit), key=lambda row: -chi2[row])
         tried = np.zeros(len(closures), bool)
         outliers = np.zeros(len(closures), bool)
-        for row in misfits:
+        for row in doubtful:
             if tried[row] or chi2[row] < _RETRIAL_GROWTH * self._tried_at.get(closures[row], 0.0):
                 continue
             local = _neighbourhood(self._graph, closures[row])
             inside = np.isin(closures, _free_factors(local))
             inside[row] = True
             tried |= inside
-            # Overconfident odometry strains all closures alike, which makes none of them an outlier.
-            variance_factor = max(np.median(chi2[inside]) / usual, 1.0)
+            variance_factor = _variance_factor(chi2[inside], degrees_of_freedom)
             if chi2[row] > variance_factor * limit:
                 for batch in local.batches:
                     batch.information[:] /= variance_factor
                 outliers |= np.isin(closures, self._vote(local, closures[inside], solver, limit))
-        self._tried_at = {closures[row]: chi2[row] if tried[row] else self._tried_at[closures[row]] for row in misfits}
+        self._tried_at = {closures[row]: chi2[row] if tried[row] else self._tried_at[closures[row]] for row in doubtful}
         self._outvoted = np.union1d(self._outvoted, closures[outliers])
         return closures[outliers]
 
@@ -58,6 +62,11 @@ class OutlierSearch:
         # Odometry may have slipped. With a heavy tail, one slip costs less than all the closures around it.
         local.set_kernel(np.setdiff1d(factors, voters), Kernel("cauchy", np.sqrt(limit)))
         return solve_robust(local, solver, voters, _FALSE_ALARMS).rejected
+
+
+def _variance_factor(chi2: Floats, degrees_of_freedom: int) -> float:
+    """Overconfident odometry strains all factors alike, which makes none of them an outlier."""
+    return max(float(np.median(chi2) / chdtri(degrees_of_freedom, 0.5)), 1.0)
 
 
 def _neighbourhood(graph: Graph, factor: int) -> Graph:

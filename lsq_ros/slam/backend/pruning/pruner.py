@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lsq_ros.slam.backend.graph.constraints import id_of
+from lsq_ros.slam.backend.graph.outliers import misfits
 from lsq_ros.slam.backend.pruning.marginalization import PoseEdge, SparsePoseGraph
 from lsq_ros.slam.backend.pruning.pruned_keyframes import PrunedKeyframe, PrunedKeyframes
 from lsq_ros.slam.backend.pruning.redundancy import Redundancy
@@ -77,7 +78,7 @@ class Pruner:
         if not self._anchors or mapper.store_error or not (at_once or self._examined >= batch):
             return
         graph, originals = self._pose_graph()
-        rows = self._removable(graph)
+        rows = self._removable(graph, self._needed_keys() | self._disputed_keys(list(originals.values())))
         self._anchors = {}
         self._examined = 0
         if rows:
@@ -148,10 +149,9 @@ class Pruner:
                 originals[edge] = c
         return graph, originals
 
-    def _removable(self, graph: SparsePoseGraph) -> dict[int, PrunedKeyframe]:
+    def _removable(self, graph: SparsePoseGraph, needed: set[int]) -> dict[int, PrunedKeyframe]:
         """The redundant keyframes that nothing else needs, each with what will be left of it."""
         estimator = self._estimator
-        needed = self._needed_keys()
         component_of = graph.components()
         with_fixes = self._mapper.gnss.keyframes()
         seen_from = self._mapper.observations.landmarks.by_keyframe()
@@ -186,6 +186,13 @@ class Pruner:
             if not (is_own or (is_odometry and acts)):
                 keys.update((c.source, c.target))
         return keys
+
+    def _disputed_keys(self, constraints: list[Constraint]) -> set[int]:
+        """The ends of constraints that do not fit. Once merged, the wrong one among them could not be outvoted."""
+        if not constraints:
+            return set()
+        rows = np.flatnonzero(misfits(self._mapper.constraints.chi2(constraints), self._estimator.space.pose.dim))
+        return {key for row in rows for key in (constraints[row].source, constraints[row].target)}
 
     def _delete(self, rows: dict[int, PrunedKeyframe], merged: list[Constraint]) -> None:
         mapper = self._mapper

@@ -20,6 +20,8 @@ _MAX_REGISTERED_POINTS = 2500
 CHANCE_SCORE = 0.35
 # Different places seldom reach this score unless they are built alike.
 _CONVINCING_SCORE = 0.75
+# In cells: the standard deviation of a match that only reaches the chance score. Measured on the Intel and ACES logs.
+_CHANCE_SIGMA = 0.2
 # If a second alignment has this share of the best's score, both are rejected.
 _AMBIGUOUS_SCORE_RATIO = 0.9
 
@@ -55,11 +57,11 @@ class Match:
     @property
     def confidence(self) -> float:
         """The score mapped to 0 (chance) to 1 (convincing): its weight as the only evidence of a place."""
-        return (
-            min(max((self.score - CHANCE_SCORE) / (_CONVINCING_SCORE - CHANCE_SCORE), 0.0), 1.0)
-            if self.well_constrained
-            else 0.0
-        )
+        return self._fit if self.well_constrained else 0.0
+
+    @property
+    def _fit(self) -> float:
+        return min(max((self.score - CHANCE_SCORE) / (_CONVINCING_SCORE - CHANCE_SCORE), 0.0), 1.0)
 
     def constrains(self, direction: Floats) -> bool:
         """Whether the match is good, and certain to a cell along a (3,) unit vector of the target's base frame."""
@@ -70,9 +72,17 @@ class Match:
         return bool(variance < (self.target.scene_scale / CELLS_PER_SCENE_SCALE) ** 2)
 
     def closure(self) -> Closure:
-        """The constraint of a good match."""
+        """The constraint of a good match.
+
+        Registration's information counts noise, and not wrong correspondences. Those grow as the overlap falls, so
+        their covariance is added.
+        """
         assert self.information is not None
-        return Closure(*self.pair, self.T_source_target, self.information)
+        axes = se3_matrix.twist_axes(len(self.information) == 3)
+        cells = np.where(axes < 3, self.target.scene_scale, 1.0) / CELLS_PER_SCENE_SCALE
+        variances = (_CHANCE_SIGMA * (1.0 - self._fit) * cells) ** 2
+        information = np.linalg.solve(np.eye(len(axes)) + self.information * variances, self.information)
+        return Closure(*self.pair, self.T_source_target, (information + information.T) / 2)
 
     def rejection(self, reason: str = "") -> Rejection:
         """Turns the match down, for its own reason or for another."""
