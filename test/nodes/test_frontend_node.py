@@ -128,6 +128,17 @@ def test_late_wheel_odometry_is_waited_for_and_gets_no_rival(trial):
     assert len(links(trial.tf, "odom")) == 30  # The wheels' own.
 
 
+def test_a_link_that_comes_just_after_the_first_scan_gets_no_second_parent(trial):
+    trial.begin()
+    footprint = trial.bench.publisher(TFMessage, "/tf_static", qos.latched())
+    trial.step([0])
+    footprint.publish(TFMessage(transforms=[to_transform(0, "base_footprint", "base_link", np.eye(4))]))
+    trial.bench.wait(0.05)
+    trial.step([1])
+    trial.bench.wait_for(lambda: len(links(trial.tf, "odom")) == 2, "both scans' transforms")
+    assert {link.child_frame_id for link in links(trial.tf, "odom")} == {"base_footprint"}
+
+
 def test_odometry_and_gyro_topics_carry_it_through_blindness(trial):
     simulation = replace(DRIVE, wheels=None, gyro=Gyro())
     trial.begin(simulation, input__odometry_topic="wheels", input__imu_topic="imu")

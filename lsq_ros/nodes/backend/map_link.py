@@ -42,10 +42,10 @@ class MapLink:
             if self._last_sent is not None:
                 self._send(max(stamp, self._last_sent + 1))
                 return
-            # tf2 cannot look up a stamp before the first transform, which would lose the first scans.
-            if self._first_scan is not None and self._first_scan < stamp:
-                self._send(self._first_scan)
-            self._send(stamp)
+            # tf2 cannot look up a stamp before the first transform, which would lose the first scans. The two go in
+            # one message, or for a moment that old one would be the newest.
+            earlier = [self._first_scan] if self._first_scan is not None and self._first_scan < stamp else []
+            self._send(*earlier, stamp)
 
     def repeat(self, now: int) -> None:
         """Sends the last correction again, if scans are still arriving."""
@@ -58,8 +58,9 @@ class MapLink:
     def _tolerance(self) -> int:
         return round(self._node.config.ros.transform_tolerance * 1e9)
 
-    def _send(self, stamp: int) -> None:
+    def _send(self, *stamps: int) -> None:
         ros = self._node.config.ros
         if self._correction is not None and ros.publish_map_tf:
-            self._last_sent = stamp
-            self._publisher.publish(TFMessage(transforms=[to_transform(stamp, ros.map_frame, *self._correction)]))
+            self._last_sent = stamps[-1]
+            links = [to_transform(stamp, ros.map_frame, *self._correction) for stamp in stamps]
+            self._publisher.publish(TFMessage(transforms=links))

@@ -64,16 +64,10 @@ class Priority:
     @contextmanager
     def scan(self) -> Iterator[None]:
         """Within it the main thread is paused, and garbage collection is put off."""
-        with self._scan:
-            collecting = gc.isenabled()
-            gc.disable()
+        with collection_put_off(), self._scan:
             if self._is_lent:
                 _thread.interrupt_main(_PAUSE_SIGNAL)
-            try:
-                yield
-            finally:
-                if collecting:
-                    gc.enable()
+            yield
 
     def give_way(self) -> None:
         """Waits for the end of the scan that is under way, unless the calling thread has not had its share of time."""
@@ -87,6 +81,18 @@ class Priority:
         finally:
             now = time.monotonic()
             self._thread.next_pause = now + (now - started) * _MIN_BACKGROUND_SHARE / (1 - _MIN_BACKGROUND_SHARE)
+
+
+@contextmanager
+def collection_put_off() -> Iterator[None]:
+    """No garbage is collected within it, unless another thread leaves such a block meanwhile."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def lower_thread_priority() -> None:

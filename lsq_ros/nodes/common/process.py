@@ -18,7 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 
 from lsq_ros.nodes.common.allocator import tune_allocator
 from lsq_ros.nodes.common.managed import ManagedNode
-from lsq_ros.nodes.common.priority import PRIORITY
+from lsq_ros.nodes.common.priority import PRIORITY, collection_put_off
 from lsq_ros.nodes.common.rosout import RosLog
 from lsq_ros.support.errors import InputError
 
@@ -75,7 +75,8 @@ class _Process:
         # A running front-end may hold keyframes for this node, so a short start is completed.
         self._impatient_at = time.monotonic() + (_PATIENCE_SECONDS if self._spinners else 0.0)
         try:
-            node = make()
+            with collection_put_off():  # Imports make many objects, and no garbage.
+                node = make()
             self._stack.callback(node.destroy_node)
             self._stack.callback(node.unwind, 0)
             spinner = _Spinner(node, self._stop_next)

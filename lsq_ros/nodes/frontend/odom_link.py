@@ -22,6 +22,9 @@ from lsq_ros.support.arrays import Floats
 log = logging.getLogger(__name__)
 
 _DISCOVERY_SECONDS = 1.0  # How long DDS gets to discover another broadcaster before we send anything.
+# Transforms are held back this long after the first scan, since the robot's drivers may start together, after us. One
+# wrong parent is enough for tf2 to drop a static link for good.
+_FIRST_SCAN_SECONDS = 0.5
 _MAX_REMEMBERED_TRANSFORMS = 5000  # Over a minute's worth, which outlasts any echo and tf2's 10 s cache.
 _MAX_RECENT_POSES = 100  # Ten seconds of a 10 Hz sensor: how far another node's odometry may lag.
 
@@ -51,17 +54,18 @@ class OdomLink:
         self._lock = threading.RLock()
         self._timing = ScanTiming()
         self._motion: _Motion | None = None
-        self._unsent: deque[_Motion] = deque(maxlen=_MAX_RECENT_POSES)
+        self._unsent: deque[_Motion] = deque(maxlen=_MAX_REMEMBERED_TRANSFORMS)
         self._sent_stamps: dict[int, None] = {}
         self._sent_transforms: dict[tuple[object, ...], None] = {}
         self._recent_poses: deque[tuple[int, Floats]] = deque(maxlen=_MAX_RECENT_POSES)
         self._T_external_odom: Floats | None = None
         self._silent_until = float("inf")
+        self._held_until = 0.0
 
     def listen(self) -> None:
         """On activation: listens for another broadcaster for a moment, and starts the timer."""
         self._silent_until = time.monotonic() + _DISCOVERY_SECONDS
-        self._node.every(_DISCOVERY_SECONDS, self._send_scan_poses)
+        self._node.every(_FIRST_SCAN_SECONDS, self._send_poses)
         TransformTimer(self._node, self._send_prediction)
 
     @property
@@ -81,6 +85,8 @@ class OdomLink:
         external = self._transforms.connected(self.frame, base)
         motion = None if external else self._own_motion(stamp, base, T_odom_base, twist)
         with self._lock:
+            if self._timing.newest is None:
+                self._held_until = time.monotonic() + _FIRST_SCAN_SECONDS
             if self._timing.add(stamp):
                 self._sent_stamps.clear()
             self._motion = motion
@@ -88,7 +94,7 @@ class OdomLink:
                 self._unsent.clear()
             else:
                 self._unsent.append(motion)
-                self._send_scan_poses()
+                self._send_poses()
         return self._external_pose(stamp, base, T_odom_base) if external else None
 
     def update_between_scans(self, stamp: int, T_odom_base: Floats, twist: Floats) -> None:
@@ -96,7 +102,8 @@ class OdomLink:
         with self._lock:
             if (motion := self._motion) and self.is_broadcasting and self._node.config.ros.publish_odom_tf:
                 self._motion = motion._replace(stamp=stamp, T_odom_base=T_odom_base, twist=twist)
-                self._send(stamp, motion.root, T_odom_base @ motion.T_base_root)
+                self._unsent.append(self._motion)
+                self._send_poses()
 
     def _own_motion(self, stamp: int, base: str, T_odom_base: Floats, twist: Floats | None) -> _Motion | None:
         # odom's child is the top of the robot's tree: a URDF often puts base_footprint above base_link.
@@ -109,19 +116,20 @@ class OdomLink:
             return None
         return _Motion(stamp, T_odom_base, np.zeros(6) if twist is None else twist, root, T_base_root)
 
-    def _send_scan_poses(self) -> None:
+    def _send_poses(self) -> None:
         with self._lock:
-            while self._unsent and self.is_broadcasting:
+            while self._unsent and self._motion and self.is_broadcasting and time.monotonic() > self._held_until:
                 motion = self._unsent.popleft()
-                self._send(motion.stamp, motion.root, motion.T_odom_base @ motion.T_base_root)
+                top = motion if motion.root == self._motion.root else self._motion  # More of the tree has come since.
+                self._send(motion.stamp, top.root, motion.T_odom_base @ top.T_base_root)
 
     def _send_prediction(self, now: int) -> None:
         with self._lock:
             motion = self._motion
             if motion is None or not (self.is_broadcasting and self._node.config.ros.publish_odom_tf):
                 return
-            self._send_scan_poses()
-            if self._timing.is_recent(now):
+            self._send_poses()
+            if self._timing.is_recent(now) and not self._unsent:
                 step = se3.to_matrix(se3.exp(motion.twist * (now - motion.stamp) * 1e-9))
                 self._send(now, motion.root, motion.T_odom_base @ step @ motion.T_base_root)
 
