@@ -86,6 +86,16 @@ def test_map_saver_saves_the_current_map_and_map_server_reads_ours(bench):
     assert [grid.data.count(value) for value in (0, 100)] == [current.data.count(value) for value in (0, 100)]
 
 
+def test_the_lifecycle_manager_keeps_a_bond_with_each_node_of_one_process(bench):
+    manager = program("nav2_lifecycle_manager", "lifecycle_manager")
+    bench.start("slam", ros__sensor="laser2d", ros__autostart=False)
+    start(bench, [manager], "node_names:=[lsq_backend, lsq_frontend]", "autostart:=true")
+    bench.wait_for(lambda: bench.state("frontend") == State.PRIMARY_STATE_ACTIVE, "the manager to start both", 600.0)
+    bench.wait(6.0)  # Longer than its bond timeout.
+    assert bench.call(Trigger, "lifecycle_manager/is_active").success
+    assert bench.state("frontend") == bench.state("backend") == State.PRIMARY_STATE_ACTIVE
+
+
 def test_the_lifecycle_manager_owns_both_nodes_and_notices_a_dead_one(bench):
     manager = program("nav2_lifecycle_manager", "lifecycle_manager")
     backend = bench.start("backend", "frontend", ros__sensor="laser2d", ros__autostart=False)
