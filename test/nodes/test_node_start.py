@@ -37,7 +37,15 @@ for scan in scans:
     frontend.process(scan, drive.T_base_sensor)
 print(json.dumps(found | {"late": len(loads)}))
 """
-UNWANTED = ("lsq_ros.slam.backend", "lsq_ros.evaluation", "lsq_ros.io.bags", "scipy.linalg", "rosbags", "PIL")
+UNWANTED = (
+    "lsq_ros.slam.backend",
+    "lsq_ros.evaluation",
+    "lsq_ros.io.bags",
+    "scipy.linalg",
+    "rosbags",
+    "PIL",
+    "coverage",
+)
 
 
 @pytest.mark.parametrize("sensor", ["laser2d", "lidar3d", "depth"])
