@@ -1,6 +1,7 @@
 """A compiled function as bytes, and back, without starting numba's compiler. Only this file knows numba's insides."""
 
 import pickle
+import zlib
 from functools import cache
 from typing import Any
 
@@ -13,10 +14,10 @@ from numba.core.serialize import dumps
 
 def serialize(result: Any) -> bytes:
     """The machine code of one signature, with what calling it needs."""
-    (name, _, code), *description, environments = result._reduce()
+    (name, _, (object_code, bitcode)), *description, environments = result._reduce()
     # The empty environment of a callee is never read, but restoring it would import the callee's module.
     environments = tuple(each for each in environments if each.consts)
-    return bytes(dumps(((name, *code), *description, environments)))
+    return bytes(dumps(((name, object_code, zlib.compress(bitcode)), *description, environments)))
 
 
 def deserialize(content: bytes, context: Any) -> Any:
@@ -26,7 +27,7 @@ def deserialize(content: bytes, context: Any) -> Any:
 
 
 class _LoadedLibrary(JITCodeLibrary):
-    """Ready machine code. Its LLVM form, which is far larger, is parsed only if a caller is compiled."""
+    """Ready machine code. Its LLVM form, which is far larger, is unpacked only if a caller is compiled."""
 
     def __init__(self, codegen: Any, name: str, object_code: bytes, bitcode: bytes) -> None:
         super().__init__(codegen, name)
@@ -39,7 +40,7 @@ class _LoadedLibrary(JITCodeLibrary):
         return int(self.codegen._engine.get_function_address(name))
 
     def _get_module_for_linking(self) -> Any:
-        return llvm.parse_bitcode(self._bitcode)
+        return llvm.parse_bitcode(zlib.decompress(self._bitcode))
 
 
 class _LoadingContext:
