@@ -16,7 +16,7 @@ import json, sys
 for label, statement in json.loads(sys.argv[1]):
     exec(statement)
     status = dict(line.split(":") for line in open("/proc/self/status"))
-    sizes = [int(status[name].split()[0]) / 1024 for name in ("RssAnon", "RssFile", "VmHWM")]
+    sizes = [int(status[name].split()[0]) * 1024 / 1e6 for name in ("RssAnon", "RssFile", "VmHWM")]
     print("probe", json.dumps([label, *sizes]))
 """
 LAYERS = (
