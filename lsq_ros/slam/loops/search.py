@@ -4,12 +4,13 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
-from lsq_ros.slam.loops.consistency.aliasing import aliased, known_period, mark_aliased
+from lsq_ros.slam.loops.consistency.aliasing import unresolved_period
 from lsq_ros.slam.loops.consistency.hypotheses import (
     MAX_UNSUPPORTED_TRAVEL,
     VERIFIED_TRAVEL,
     LoopHypothesis,
     correction,
+    follow_repetition,
     verify_at,
     verify_backwards,
 )
@@ -68,7 +69,8 @@ class TrajectorySearch:
 
         # Consistency. No match enters the graph on its own evidence.
         for match in matches:
-            if correction(matcher, match) <= _SMALL_CORRECTION * target.scene_scale and not aliased(matcher, match):
+            is_small = correction(matcher, match) <= _SMALL_CORRECTION * target.scene_scale
+            if is_small and unresolved_period(matcher, match) is None:
                 self._accept_if_confirmed(match)
             else:
                 self._add_to_hypotheses(match, routes())
@@ -147,13 +149,11 @@ class TrajectorySearch:
         matcher = self._matcher
         for hypothesis in self._hypotheses:
             if hypothesis.repetitive:
-                if (match := verify_at(matcher, hypothesis, hypothesis.latest, target)) and not match.reason:
-                    hypothesis.matches = [match]
-                mark_aliased(matcher, [hypothesis.latest], hypothesis.period)
+                follow_repetition(matcher, hypothesis, target)
             elif not hypothesis.refutation and (match := verify_at(matcher, hypothesis, hypothesis.latest, target)):
                 hypothesis.matches += self._keep_good([match])
-                if not hypothesis.refutation and aliased(matcher, hypothesis.latest):
-                    hypothesis.refute_as_repetitive(matcher, known_period(hypothesis.latest))
+                if not hypothesis.refutation and hypothesis.period is None:
+                    hypothesis.refute_as_repetitive(matcher, unresolved_period(matcher, hypothesis.latest))
                 if hypothesis.refutation:
                     self._reject(hypothesis.matches, hypothesis.refutation)
 

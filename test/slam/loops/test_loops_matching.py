@@ -4,18 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from loop_drives import error_of, first_lap, other_building, second_lap
+from loop_drives import drive, error_of, first_lap, other_building, second_lap, usual
 
 from lsq_ros.config import Config
+from lsq_ros.evaluation.simulator import second_pass, simulate, twin_aisles
 from lsq_ros.geometry import se2, se3
 from lsq_ros.registration.free_space import FreeSpace
 from lsq_ros.slam.loops import LoopCloser
+from lsq_ros.slam.loops.consistency.aliasing import repetition_ends
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeDatabase, new_metadata
 from lsq_ros.slam.loops.detection.nearby import NearbyIndex
 from lsq_ros.slam.loops.detection.place_recognition import place_descriptor
 from lsq_ros.slam.loops.verification.correlation import SearchWindow
 from lsq_ros.slam.loops.verification.matching import Match, match_submaps, overlap_and_conflict
 from lsq_ros.slam.loops.verification.submap import Submap
+from lsq_ros.slam.records import pose_key
 
 SENSORS = ["laser2d", "depth", "lidar3d"]
 
@@ -198,3 +201,14 @@ def test_a_match_with_little_overlap_gives_a_less_certain_closure_and_a_free_dir
     assert ample.information == pytest.approx(registered)
     assert slight.information[0] == pytest.approx(0.0)
     assert slight.information.diagonal()[1:] ** -0.5 == pytest.approx([0.028, 0.007], rel=0.01)
+
+
+@pytest.mark.parametrize(("scene", "period", "ends"), [("rooms", (1.5, 0.0), True), ("aisles", (0.0, 5.0), False)])
+def test_a_repetition_ends_only_where_both_look_alikes_conflict_with_the_map(scene, period, ends):
+    simulation = usual("laser2d") if scene == "rooms" else simulate("laser2d", twin_aisles())
+    again = drive(second_pass(simulation), trajectory=2, count=15)
+    matcher = TrueMap(drive(simulation) + again).closer().matcher
+    source, target = matcher.database[pose_key(1, 14)], matcher.database[pose_key(2, 14)]
+    match = matcher.match(source, matcher.submap(target, False), matcher.between(source, target), SearchWindow(0, 0))
+    assert match.well_constrained and not match.reason
+    assert repetition_ends(matcher, match, np.array([*period, 0.0])) == ends

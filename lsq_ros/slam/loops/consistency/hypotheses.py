@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import islice
 
-from lsq_ros.slam.loops.consistency.aliasing import aliased, known_period, mark_aliased, repetition_period
+import numpy as np
+
+from lsq_ros.slam.loops.consistency.aliasing import mark_aliased, repetition_ends, repetition_period, unresolved_period
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
 from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, Matcher
 from lsq_ros.slam.loops.verification.matching import Match, separation
+from lsq_ros.support.arrays import Floats
 
 # Lengths here are in scene scales. A match or hypothesis that gains no support over this much travel is dropped.
 MAX_UNSUPPORTED_TRAVEL = 3.0
@@ -30,7 +33,7 @@ class LoopHypothesis:
         refuted_at: the keyframe that contradicted it.
         repetitive: whether it was refuted because the scene repeats itself.
         contradictions: the conflicts in a row since it was accepted.
-        period: the metres after which a repetitive scene repeats itself.
+        period: the (3,) shift in the map after which the scene repeats itself. It stays once the repetition has ended.
     """
 
     matches: list[Match]
@@ -40,7 +43,7 @@ class LoopHypothesis:
     refuted_at: KeyframeMetadata | None = None
     repetitive: bool = False
     contradictions: int = 0
-    period: float = 0.0
+    period: Floats | None = None
 
     @property
     def latest(self) -> Match:
@@ -52,12 +55,16 @@ class LoopHypothesis:
         """The number of well-constrained matches. For a large correction, each is weighted by its confidence."""
         return sum(match.confidence if self.large_correction else match.well_constrained for match in self.matches)
 
-    def refute_as_repetitive(self, matcher: Matcher, period: float) -> None:
-        """Its matches then show which places have look-alikes."""
-        self.refutation = f"repetitive: the scene repeats itself every {period:.1f} m, and the robot may be at either"
-        self.repetitive = True
-        self.period = period
-        mark_aliased(matcher, self.matches, period)
+    def refute_as_repetitive(self, matcher: Matcher, period: Floats | None) -> None:
+        """Does nothing without a period. With one, the matches show which places have look-alikes."""
+        if period is not None:
+            metres = np.linalg.norm(period)
+            self.refutation = (
+                f"repetitive: the scene repeats itself every {metres:.1f} m, and this may be the wrong one"
+            )
+            self.repetitive = True
+            self.period = period
+            mark_aliased(matcher, self.matches, period)
 
     def is_continued_by(self, match: Match) -> bool:
         """Whether a match is of the same revisit, a little further on."""
@@ -110,11 +117,24 @@ def verify_backwards(matcher: Matcher, hypothesis: LoopHypothesis, loop_length: 
             hypothesis.matches.insert(0, match)
         if hypothesis.refutation:
             return
-        if is_loop and (period := repetition_period(matcher, hypothesis.matches[0], keyframe)):
-            hypothesis.refute_as_repetitive(matcher, period)
+        if is_loop:
+            hypothesis.refute_as_repetitive(matcher, repetition_period(matcher, hypothesis.matches[0], keyframe))
+        if hypothesis.refutation:
             return
-    if doubtful := next((match for match in hypothesis.matches if aliased(matcher, match)), None):
-        hypothesis.refute_as_repetitive(matcher, known_period(doubtful))
+    periods = (unresolved_period(matcher, match) for match in hypothesis.matches)
+    hypothesis.refute_as_repetitive(matcher, next((period for period in periods if period is not None), None))
+
+
+def follow_repetition(matcher: Matcher, hypothesis: LoopHypothesis, target: KeyframeMetadata) -> None:
+    """Carries a repetitive hypothesis on to a new keyframe, which either has look-alikes too or revives it."""
+    assert hypothesis.period is not None
+    if (match := verify_at(matcher, hypothesis, hypothesis.latest, target)) and not match.reason:
+        hypothesis.matches = [match]
+        if not hypothesis.refuted_at and repetition_ends(matcher, match, hypothesis.period):
+            hypothesis.refutation = ""
+            hypothesis.repetitive = False
+            return
+    mark_aliased(matcher, [hypothesis.latest], hypothesis.period)
 
 
 def _keyframes_before(matcher: Matcher, start: KeyframeMetadata) -> Iterator[KeyframeMetadata]:

@@ -31,7 +31,7 @@ class KeyframeMetadata:
         travel: metres along the trajectory, of the base or the view centre, whichever moves more. So a camera that
             turns on the spot travels too.
         row: its index in `KeyframeDatabase.keyframes`.
-        period: the metres between look-alikes of this place, if any were found.
+        period: the (3,) shift in the map between look-alikes of this place, if any were found.
     """
 
     key: int
@@ -42,7 +42,7 @@ class KeyframeMetadata:
     view_centre: Floats
     travel: float = 0.0
     row: int = -1
-    period: float = np.inf
+    period: Floats | None = None
 
 
 def new_metadata(keyframe: Keyframe, previous: KeyframeMetadata | None) -> KeyframeMetadata | None:
