@@ -1,11 +1,10 @@
 """Loop closure on the public laser logs and in simulation, with default settings.
 
     python -m benchmarks.loop_closure logs [NAME...]     the relations error of each raw log
-    python -m benchmarks.loop_closure strain [NAME...]   the logs with drift added, and cut into six trajectories
     python -m benchmarks.loop_closure simulated          injected drift and identical aisles, for each sensor
 
-The logs are found through LSQ_DATA. A closure is false if it is half a metre from the truth; on a log, the truth is
-the undisturbed run.
+The logs are found through LSQ_DATA. A closure is false if it is half a metre from the truth.
+`benchmarks.false_closures` has harder tests.
 """
 
 import os
@@ -24,13 +23,10 @@ from lsq_ros.io.sources import open_source
 from lsq_ros.io.trajectories import read_truth
 from lsq_ros.pipeline.pipeline import Pipeline
 from lsq_ros.slam.backend import Backend
-from lsq_ros.slam.frontend import Frontend
 from lsq_ros.slam.records import pose_key
-from lsq_ros.slam.scans import ReadyScan
 
 LOGS = Path(os.environ.get("LSQ_DATA", Path(__file__).parents[2] / "shared" / "data")) / "laser2d"
 NAMES = ("intel", "aces", "mit-csail")
-VEER = 0.002  # Radians a metre, which the information does not admit to.
 
 
 def row(*cells):
@@ -104,21 +100,6 @@ def logs(names):
             row(name, statistics.keyframes, statistics.loops, *errors)
 
 
-def strain(names):
-    header("log", "disturbance", "closures", "false", "pieces", "end gap before, m", "after, m")
-    config = load_config(sensor="laser2d")
-    for name in names:
-        frontend = Frontend(config, 1)
-        source = open_source(LOGS / f"{name}.clf.bz2", config)
-        results = (frontend.process(*event) for event in source if isinstance(event, ReadyScan))
-        steps = [(result.keyframe, next(iter(result.constraints), None)) for result in results if result.keyframe]
-        truth = mapped(steps)[0]
-        veering = list(disturbed(steps, VEER, 1))
-        poses, *counts = mapped(veering, truth)
-        row(name, "veer", *counts, end_gap(odometry_of(veering), truth), end_gap(poses, truth))
-        row(name, "six trajectories", *mapped(list(disturbed(steps, 0.0, 6)), truth)[1:], "", "")
-
-
 def simulated(_):
     header("sensor", "scene", "length, m", "closures", "false", "end gap before, m", "after, m")
     for sensor, spacing in (("laser2d", 0.5), ("depth", 0.4), ("lidar3d", 2.0)):
@@ -132,7 +113,7 @@ def simulated(_):
 
 
 if __name__ == "__main__":
-    tables = {"logs": logs, "strain": strain, "simulated": simulated}
+    tables = {"logs": logs, "simulated": simulated}
     if len(sys.argv) < 2 or sys.argv[1] not in tables:
         sys.exit(__doc__)
     tables[sys.argv[1]](sys.argv[2:] or NAMES)
