@@ -20,6 +20,7 @@ from lsq_ros.nodes.backend.queries import Queries
 from lsq_ros.nodes.backend.receiver import Receiver
 from lsq_ros.nodes.backend.robots import Robots
 from lsq_ros.nodes.backend.start_poses import LastPoses, given_start_pose
+from lsq_ros.nodes.common.allocator import release_unused_memory
 from lsq_ros.nodes.common.health import Health
 from lsq_ros.nodes.common.managed import ManagedNode
 from lsq_ros.nodes.common.process import run
@@ -31,6 +32,7 @@ from lsq_ros.support.errors import InputError
 log = logging.getLogger(__name__)
 
 _LOOP_SEARCHES_PER_STEP = 2  # Between two steps, new keyframes are stored and requests are served.
+_RELEASE_SECONDS = 1.0  # How often freed memory goes back to the system, which takes under a millisecond.
 
 
 class BackendNode(ManagedNode):
@@ -92,6 +94,7 @@ class BackendNode(ManagedNode):
         self.scope.callback(self._drain)
         self.scope.enter_context(self._worker)
         self._receiver.subscribe(self._worker.wake)
+        self.every(_RELEASE_SECONDS, release_unused_memory)
         MapServices(self, self._backend, self._worker, self._refresh)
         self.serve(GetMap, "~/dynamic_map", self._worker, self._dynamic_map)
         self.serve(Trigger, "~/pause", self._worker, partial(self._set_paused, True))

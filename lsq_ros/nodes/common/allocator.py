@@ -3,6 +3,8 @@
 import ctypes
 from contextlib import suppress
 
+from lsq_ros.support.memory import release_freed_memory
+
 # The options of glibc's mallopt and of Linux's prctl.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_THRESHOLD = -3
@@ -34,6 +36,12 @@ def fit_allocator_to_scan(size: int) -> None:
         _block_bytes = wanted
         _call("mallopt", _M_MMAP_THRESHOLD, wanted)
         _call("mallopt", _M_TRIM_THRESHOLD, _KEPT_BLOCKS * wanted)
+
+
+def release_unused_memory() -> None:
+    """Gives back the free pages within the heap, unless scans are so large that the next one would need them."""
+    if _block_bytes <= _MIN_BLOCK_BYTES:
+        release_freed_memory()
 
 
 def _call(function: str, *arguments: object) -> None:
