@@ -100,7 +100,8 @@ def _weak_stretches(pipeline: Pipeline) -> Iterator[_Doubt]:
             metres, radians = _error_bounds(reply.blocks[0])
             reason = (
                 f"the scans did not fix the motion, so the map may be off by {metres:.1f} m and "
-                f"{math.degrees(radians):.0f}° across this stretch. Add wheels or an IMU, or close a loop over it."
+                f"{math.degrees(radians):.0f}° across this stretch. "
+                "Close a loop over it, or add wheels or an IMU if the robot has none."
             )
             yield _Doubt("weak", spans[first][0], spans[last][1], reason)
 

@@ -42,6 +42,7 @@ def test_a_bare_passage_is_sound_with_wheels_and_in_doubt_without(tmp_path, open
     assert not summary["sound"] and summary == json.loads((tmp_path / "summary.json").read_text())
     doubt = max(summary["doubts"], key=lambda each: each["to"] - each["from"])
     assert doubt["cause"] == "weak" and 6 < doubt["position"][0] < 20
+    assert doubt["message"].endswith("add wheels or an IMU if the robot has none.")
 
     page = open_page(tmp_path / "report.html")
     assert doubt["message"] in page.inner_text("#verdict.unsound")
