@@ -4,6 +4,7 @@
     python -m benchmarks.false_closures strain [NAME...]   the same with a veer, with slips, and in six trajectories
     python -m benchmarks.false_closures buildings LOG...   laser logs, each with its reference in LOG.tum
     python -m benchmarks.false_closures aisles [SENSOR...] identical aisles, in loops of three lengths
+    python -m benchmarks.false_closures warehouses [SENSOR...]   more of them, each stocked by another seed
 
 With --pcm or --gated-pcm, closures are accepted as in `benchmarks.pcm_acceptance` instead.
 
@@ -171,11 +172,20 @@ def aisles(sensors):
         measure(f"{sensor}, {route:.0f} m, {drift:.1%} drift", steps, truth)
 
 
+def warehouses(sensors):
+    cases = (90.0, 0.01), (45.0, 0.035), (160.0, 0.002), (75.0, 0.015), (100.0, 0.008)
+    for sensor, (seed, (length, drift)) in product(sensors or ("laser2d", "depth"), enumerate(cases, 1)):
+        simulation = simulate(sensor, twin_aisles(seed, length), seed)
+        steps = list(drifting_keyframes(simulation, 0.7 if sensor == "laser2d" else 1.0, drift))
+        truth = [simulation.T_world_base(keyframe.stamp) for keyframe, _ in steps]
+        measure(f"{sensor}, {simulation.scene.route.length:.0f} m, {drift:.1%} drift", steps, truth)
+
+
 def main(arguments):
     rivals = {"--pcm": PcmSearch, "--gated-pcm": GatedPcmSearch}
     for flag in rivals.keys() & arguments:
         closer.TrajectorySearch = rivals[flag]
-    tables = {"logs": logs, "strain": strain, "buildings": buildings, "aisles": aisles}
+    tables = {"logs": logs, "strain": strain, "buildings": buildings, "aisles": aisles, "warehouses": warehouses}
     table, *names = [each for each in arguments if each not in rivals] or [""]
     if table not in tables:
         sys.exit(__doc__)

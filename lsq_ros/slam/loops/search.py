@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable
 from functools import cache
 
 from lsq_ros.slam.loops.consistency.accepted_closures import AcceptedClosures
-from lsq_ros.slam.loops.consistency.aliasing import unresolved_period
+from lsq_ros.slam.loops.consistency.aliasing import neighbouring_look_alike, unresolved_period
 from lsq_ros.slam.loops.consistency.hypotheses import (
     MAX_UNSUPPORTED_TRAVEL,
     VERIFIED_TRAVEL,
@@ -172,6 +172,11 @@ class TrajectorySearch:
         if reason := self._implausible(best.latest, self._routes_from(best.latest.target)):
             self._hypotheses.remove(best)
             self._reject(best.matches, reason)
+            return
+        if best.period is None:
+            best.refute_as_repetitive(self._matcher, neighbouring_look_alike(self._matcher, best.latest))
+        if best.refutation:
+            self._reject(best.matches, best.refutation)
             return
         opposing = [loop for loop in self._accepted.weakly_supported() if self._rules_out(loop, best.latest)]
         if any(loop.support >= best.support for loop in opposing):

@@ -89,6 +89,13 @@ def test_look_alikes_are_remembered_in_a_loop_so_long_that_the_covariance_admits
         assert run.closure_errors().max(initial=0.0) < 0.2 and run.causes["repetitive"]
 
 
+@pytest.mark.slow
+def test_the_aisle_just_driven_the_other_way_shows_that_the_next_one_is_not_unique():
+    with Watched("laser2d") as run:
+        run.take(drive(simulate("laser2d", twin_aisles(4, 75.0), 4), 0.015, 0.7))
+        assert not run.closures and run.causes["repetitive"]
+
+
 def test_identical_aisles_do_not_close_even_where_drift_could_explain_it():
     with Watched("laser2d", "loop.max_drift=0.15") as run:
         run.take(drive(simulate("laser2d", twin_aisles()), 0.03))

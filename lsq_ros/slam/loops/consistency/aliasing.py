@@ -8,7 +8,13 @@ import numpy as np
 from lsq_ros.geometry import se3_matrix
 from lsq_ros.slam.loops.detection.keyframe_database import KeyframeMetadata, travel_between
 from lsq_ros.slam.loops.verification.correlation import SearchWindow
-from lsq_ros.slam.loops.verification.matcher import MIN_LOOP_TRAVEL, SHARED_VIEW_DISTANCE, Matcher
+from lsq_ros.slam.loops.verification.matcher import (
+    MIN_LOOP_TRAVEL,
+    SEARCH_RADIUS,
+    SHARED_VIEW_DISTANCE,
+    Matcher,
+    one_per_visit,
+)
 from lsq_ros.slam.loops.verification.matching import CHANCE_SCORE, Match, separation
 from lsq_ros.support.arrays import Floats
 
@@ -16,6 +22,8 @@ from lsq_ros.support.arrays import Floats
 _MIN_PERIOD = 0.15
 # Radians of true drift that may be mixed into a false correction.
 _PERIOD_SEARCH_ANGLE = 0.3
+# Recent places that are tried as look-alikes. Each costs a match.
+_MAX_NEIGHBOURS = 4
 
 
 def repetition_period(matcher: Matcher, known: Match, keyframe: KeyframeMetadata) -> Floats | None:
@@ -35,6 +43,35 @@ def repetition_period(matcher: Matcher, known: Match, keyframe: KeyframeMetadata
             # A bare corridor matches itself anywhere along its length, which says nothing of other places.
             repeats = length > 0.5 * moved and match.score > CHANCE_SCORE and match.constrains(shift / length)
             return matcher.pose(keyframe)[:3, :3] @ shift if repeats else None
+    return None
+
+
+def neighbouring_look_alike(matcher: Matcher, match: Match) -> Floats | None:
+    """The (3,) shift in the map to a place that the robot has just passed, and that a match's target fits as well.
+
+    Only places that the loop's covariance could confuse are tried. It finds the aisle that was driven the other way.
+    """
+    target = match.target
+    (covariance,) = matcher.view.relative_covariances([match.source.key], target.key)
+    if covariance is None:
+        return None
+    reach = min(SearchWindow.of(covariance, matcher.config.gate).shift / target.scene_scale, SEARCH_RADIUS)
+    T_map_base = matcher.pose(target)
+    apart = SHARED_VIEW_DISTANCE * target.scene_scale
+    recent = [
+        other
+        for distance, other in matcher.around(target, T_map_base, reach)
+        if distance > apart and matcher.config.max_drift * travel_between(target, other) < 0.5 * distance
+    ]
+    for other in one_per_visit(recent, _MAX_NEIGHBOURS):
+        centres = (
+            T[:3] @ np.append(k.view_centre, 1.0) for T, k in ((matcher.pose(other), other), (T_map_base, target))
+        )
+        twin = _match_near(matcher, other, target, se3_matrix.translation(np.subtract(*centres)) @ T_map_base, apart)
+        shift = (se3_matrix.inverse(twin.T_source_target) @ matcher.between(other, target))[:3, 3]
+        length = float(np.linalg.norm(shift))
+        if length > apart and twin.score > CHANCE_SCORE and twin.constrains(shift / length):
+            return T_map_base[:3, :3] @ shift
     return None
 
 
