@@ -14,7 +14,7 @@ from numba.core.serialize import dumps
 
 def serialize(result: Any) -> bytes:
     """The machine code of one signature, with what calling it needs."""
-    (name, _, (object_code, bitcode)), *description, environments = result._reduce()
+    (name, _, (object_code, bitcode)), *description, environments = result._replace(type_annotation="")._reduce()
     # The empty environment of a callee is never read, but restoring it would import the callee's module.
     environments = tuple(each for each in environments if each.consts)
     return bytes(dumps(((name, object_code, zlib.compress(bitcode)), *description, environments)))
