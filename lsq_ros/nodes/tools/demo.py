@@ -89,9 +89,13 @@ def drive(peer: Peer, robot: SimulatedRobot, progress: Callable[[], None] = lamb
     )
     peer.client(GetCovariance, "lsq_backend/get_covariance", _STARTUP_SECONDS)
     peer.wait(1.0)
+    scans_ahead = _MAX_SCANS_AHEAD
+    if robot.simulation.tags:  # A scan waits for wheels but not for tags, so it must not overtake them.
+        robot.await_tf_delivery()
+        scans_ahead = 0
     for index in range(robot.simulation.count):
         robot.publish(index)
-        peer.wait_for(partial(has_more_than, index - _MAX_SCANS_AHEAD), "odometry")
+        peer.wait_for(partial(has_more_than, index - scans_ahead), "odometry")
         progress()
     peer.wait_for(lambda: len(reports) >= robot.simulation.count, "odometry")
     return [report for report in reports if report.status != Tracking.STATUS_REFUSED]

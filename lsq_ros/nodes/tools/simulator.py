@@ -7,6 +7,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
+from rclpy.duration import Duration
 from rclpy.node import Node
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Imu, NavSatFix
@@ -28,6 +29,8 @@ from lsq_ros.nodes.tools.sensor_messages import (
     to_point_cloud,
 )
 from lsq_ros.slam.scans import DepthScan, LaserScan
+
+_DELIVERY_SECONDS = 10  # Longer than any DDS waits to repeat its discovery.
 
 
 class SimulatedRobot:
@@ -62,6 +65,11 @@ class SimulatedRobot:
         """Whether its scans and their companions have subscribers."""
         needed = [publisher for kind, publisher in self._companions.items() if kind is not Imu]
         return all(publisher.get_subscription_count() for publisher in [self.scans, *needed])
+
+    def await_tf_delivery(self) -> None:
+        """Waits until /tf gets through. A subscriber may find its publisher seconds after it was itself found."""
+        self._companions[TFMessage].publish(TFMessage())
+        self._companions[TFMessage].wait_for_all_acked(Duration(seconds=_DELIVERY_SECONDS))
 
     def publish_mount(self) -> None:
         simulation = self.simulation
