@@ -118,29 +118,20 @@ def test_a_robot_in_another_building_is_not_joined():
         assert run.backend.statistics().pieces == 2 and run.causes["conflict"]
 
 
-def test_a_false_closure_is_outvoted_by_true_ones():
+@pytest.mark.parametrize(("confident", "metres", "information"), [(False, 0.25, 2e3), (True, 0.3, 1e6)])
+def test_a_false_closure_is_outvoted_by_true_ones(confident, metres, information):
     steps = first_lap("laser2d")
+    if confident:  # As certain as a real front-end, so the neighbours feel it.
+        steps = overconfident(steps, 25.0)
     a, _, T_world_a = steps[8]
     b, _, T_world_b = steps[-12]
-    wrong = np.linalg.solve(T_world_a, T_world_b) @ se2.to_matrix(np.array([0.25, 0.0, 0.0]))
+    wrong = np.linalg.solve(T_world_a, T_world_b) @ se2.to_matrix(np.array([metres, 0.0, 0.0]))
     with Watched("laser2d") as run:
         run.take(steps[:-8])
-        run.backend.add_constraint(Constraint(99, 0, "loop", 0, a.key, b.key, wrong, 2e3 * np.eye(3)))
+        run.backend.add_constraint(Constraint(99, 0, "loop", 0, a.key, b.key, wrong, information * np.eye(3)))
         run.take(steps[-8:])
         assert run.retracted == [(a.key, b.key)] and run.causes["outvoted"] == 1
         assert not run.backend.is_enabled(99, 0) and run.gap() < 0.03
-
-
-def test_a_false_closure_that_is_more_confident_than_the_true_ones_is_outvoted_too():
-    steps = overconfident(first_lap("laser2d"), 25.0)  # As certain as a real front-end, so the neighbours feel it.
-    a, _, T_world_a = steps[8]
-    b, _, T_world_b = steps[-12]
-    wrong = np.linalg.solve(T_world_a, T_world_b) @ se2.to_matrix(np.array([0.3, 0.0, 0.0]))
-    with Watched("laser2d") as run:
-        run.take(steps[:-8])
-        run.backend.add_constraint(Constraint(99, 0, "loop", 0, a.key, b.key, wrong, 1e6 * np.eye(3)))
-        run.take(steps[-8:])
-        assert run.retracted == [(a.key, b.key)] and run.gap() < 0.03
 
 
 def test_keyframes_that_were_not_searched_before_a_shutdown_are_searched_after_it(tmp_path):
